@@ -2,6 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Phase(IntEnum):
+    """The kind of step being taken, as logged under ``sparsity/phase``."""
+
+    BASE = 0
+    PROXIMAL = 1
+    SVRG = 2
+    ORTHANT = 3
+    HALF_SPACE = 4
+    DUAL_AVERAGING = 5
 
 
 @dataclass(frozen=True)
