@@ -1,0 +1,1 @@
+"""Sending readings to loggers, and drawing runs from what the loggers kept."""

@@ -1,0 +1,126 @@
+"""Hands readings to the Trainer and to its loggers."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from lightning_sparse.errors import SparsityWarning
+from lightning_sparse.reading import Reading
+from lightning_sparse.reporting import keys
+from lightning_sparse.reporting.history import History
+from lightning_sparse.reporting.notes import write_notes
+from lightning_sparse.reporting.run import layer_scalars
+from lightning_sparse.reporting.wandb_panels import WandbPanels, is_wandb
+
+REDRAW_SECONDS = 900.0
+"""How often a long run refreshes its table and pictures."""
+
+
+class Reporter:
+    """Reports one fit. Every rank makes the same calls with equal readings, and rank zero alone writes.
+
+    Args:
+        trainer: The Trainer of ``pytorch_lightning`` or of ``lightning.pytorch``.
+        module: The user's module.
+        config: Plain data that describes the method, the groups and the target.
+        log_model: Whether to log the compacted model as a W&B artifact at the end.
+    """
+
+    def __init__(self, trainer: Any, module: torch.nn.Module, config: Mapping[str, Any], *, log_model: bool) -> None:
+        self._trainer = trainer
+        self._config = config
+        wandb_loggers = [logger for logger in trainer.loggers if is_wandb(logger)]
+        self._loggers = list(trainer.loggers) if trainer.is_global_zero else []
+        self._panels = [WandbPanels(logger, config) for logger in wandb_loggers if trainer.is_global_zero]
+        self._history = History()
+        self._keeps_history = bool(wandb_loggers)
+        self._published: Reading | None = None
+        self._recorded: tuple[int, Reading] | None = None
+        self._score_name: str | None = None
+        self._described_at = time.monotonic()
+
+    def publish(self, reading: Reading) -> None:
+        """Show the reading to other callbacks and in the progress bar."""
+        self._published = reading
+        scalars = reading.scalars
+        self._trainer.callback_metrics.update(
+            {key: torch.tensor(value, dtype=torch.float64, device="cpu") for key, value in scalars.items()}
+        )
+        self._trainer.progress_bar_metrics["sparsity"] = scalars[keys.GROUP_SPARSITY]
+
+    def record(self, reading: Reading, step: int) -> None:
+        """Publish the reading, and send it to every logger."""
+        self.publish(reading)
+        if self._recorded is None:
+            for panels in self._panels:
+                panels.hide_layer_curves(reading.layers)
+            self._write_notes(reading)
+        self._recorded = step, reading
+        self._log({**reading.scalars, **layer_scalars(reading.layers)}, step)
+        if self._keeps_history:
+            self._history.add_reading(reading, step)
+        if time.monotonic() - self._described_at > REDRAW_SECONDS:
+            self._describe(reading, step)
+
+    def record_validation(self, step: int) -> None:
+        """Log the module's validation metric in one row with the sparsity that was published before validating."""
+        if self._published is None or self._trainer.sanity_checking or not self._trainer.loggers:
+            return
+        metrics = self._trainer.callback_metrics
+        self._score_name = self._score_name or keys.pick_score(metrics)
+        if self._score_name is None or self._score_name not in metrics:
+            return
+        score, scalars = float(metrics[self._score_name]), self._published.scalars
+        sizes = (keys.GROUP_SPARSITY, keys.DENSITY, keys.PARAMETERS_LEFT, keys.FLOPS_LEFT)
+        self._log({keys.SCORE: score, **{key: scalars[key] for key in sizes if key in scalars}}, step)
+        if self._keeps_history:
+            self._history.add_score(score, scalars[keys.GROUP_SPARSITY], step)
+
+    def finish(self, reading: Reading, step: int) -> None:
+        """Log the last point, the summary, the table and the pictures."""
+        if self._recorded and (self._recorded[0], self._recorded[1].layers) == (step, reading.layers):
+            self.publish(reading)
+        else:
+            self.record(reading, step)
+        self._describe(reading, step)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._history.state_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._history.load_state_dict(state)
+
+    def _log(self, scalars: Mapping[str, float], step: int) -> None:
+        for logger in self._loggers:
+            logger.log_metrics(dict(scalars), step=step)
+            logger.save()
+
+    def _describe(self, reading: Reading, step: int) -> None:
+        self._described_at = time.monotonic()
+        self._write_notes(reading)
+        for panels in self._panels:
+            with _warn_on_failure("log the summary and the table of layers"):
+                panels.log_summary(reading, self._score_name)
+                panels.log_table(reading.layers, step)
+            with _warn_on_failure("draw the pictures"):
+                panels.log_pictures(self._history.to_run(reading, self._score_name), step)
+
+    def _write_notes(self, reading: Reading) -> None:
+        for logger in self._loggers:
+            if not is_wandb(logger) and logger.log_dir:
+                with _warn_on_failure(f"write the table of layers to {logger.log_dir}"):
+                    write_notes(str(logger.log_dir), self._config, reading.layers, self._score_name)
+
+
+@contextmanager
+def _warn_on_failure(action: str) -> Iterator[None]:
+    """No picture is worth a training run."""
+    try:
+        yield
+    except Exception as error:
+        message = f"Could not {action}: {type(error).__name__}: {error}. The model and its curves are not affected."
+        warnings.warn(message, SparsityWarning, stacklevel=3)

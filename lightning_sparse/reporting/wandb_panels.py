@@ -1,0 +1,50 @@
+"""What a W&B run gets beyond the curves: config, summary, a table and pictures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_sparse.reading import LayerReading, Reading
+from lightning_sparse.reporting import keys
+from lightning_sparse.reporting.run import Run, layer_sparsity
+
+_COLUMNS = ["name", "kind", "groups", "zero_groups", "group_sparsity", "entries", "nonzero_entries", "alive"]
+
+
+def is_wandb(logger: object) -> bool:
+    # By name, because pytorch_lightning and lightning.pytorch each have their own class.
+    return any(cls.__name__ == "WandbLogger" for cls in type(logger).__mro__)
+
+
+class WandbPanels:
+    """Rank zero's handle on a ``WandbLogger``. Rows go through the logger, which stamps ``trainer/global_step``."""
+
+    def __init__(self, logger: Any, config: Mapping[str, Any]) -> None:
+        self._logger = logger
+        logger.log_hyperparams({"sparsity": dict(config)})
+
+    def hide_layer_curves(self, layers: tuple[LayerReading, ...]) -> None:
+        """Keep the curves of single layers in the data, but out of the automatic panels."""
+        for layer in layers:
+            # Exact names, since the logger's own "*" would compete with a pattern. A star may only end a name.
+            name, star, _ = self._prefixed(keys.LAYER + layer.name).partition("*")
+            self._logger.experiment.define_metric(name + star, step_metric=keys.WANDB_STEP, hidden=True)
+
+    def log_summary(self, reading: Reading, score_name: str | None) -> None:
+        summary: dict[str, Any] = dict(reading.scalars)
+        if score_name is not None:
+            summary[keys.SCORE_NAME] = score_name
+        self._logger.experiment.summary.update({self._prefixed(key): value for key, value in summary.items()})
+
+    def log_table(self, layers: tuple[LayerReading, ...], step: int) -> None:
+        cells = [
+            {**vars(layer), "group_sparsity": layer_sparsity(layer), "alive": layer.alive and list(layer.alive)}
+            for layer in layers
+        ]
+        self._logger.log_table(keys.LAYER_TABLE, _COLUMNS, [[row[c] for c in _COLUMNS] for row in cells], step=step)
+
+    def log_pictures(self, run: Run, step: int) -> None:
+        pass
+
+    def _prefixed(self, key: str) -> str:
+        prefix = getattr(self._logger, "_prefix", "")
+        return f"{prefix}{self._logger.LOGGER_JOIN_CHAR}{key}" if prefix else key
