@@ -1,0 +1,110 @@
+"""Reports each torch operation of a real, eager run, with the module it ran in."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
+from torch.overrides import TorchFunctionMode
+
+from lightning_sparse.groups.discovery.running import tensors_in
+
+MODEL_OUTPUT = "the model's output"
+"""The name of the pseudo-operation that reads what the model returns."""
+
+
+@dataclass
+class Call:
+    """One finished operation. A listener may replace ``result``."""
+
+    name: str
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    kwargs: Mapping[str, Any]
+    result: Any
+    path: str
+    module: nn.Module
+
+    def argument(self, position: int, keyword: str, default: Any = None) -> Any:
+        return self.args[position] if position < len(self.args) else self.kwargs.get(keyword, default)
+
+    def variadic(self, keyword: str) -> Sequence[Any]:
+        """The sizes or dimensions of ``x.view(2, 3)``, ``x.view((2, 3))`` or ``x.view(size=(2, 3))``."""
+        first = self.argument(1, keyword)
+        return first if isinstance(first, Sequence) else self.args[1:]
+
+    @property
+    def input(self) -> Any:
+        return self.argument(0, "input")
+
+    @cached_property
+    def tensors(self) -> list[Tensor]:
+        return list(tensors_in((self.args, self.kwargs)))
+
+
+Listener = Callable[[Call], None]
+
+
+@contextmanager
+def observing(model: nn.Module, *listeners: Listener) -> Iterator[None]:
+    """Pass every operation in the block to the listeners."""
+    observer = _Observer(model, listeners)
+    with (
+        warnings.catch_warnings(),
+        register_module_forward_pre_hook(observer.enter),
+        register_module_forward_hook(observer.leave, always_call=True),
+        observer,
+    ):
+        warnings.filterwarnings("ignore", message=".*when there are global hooks on modules")
+        yield
+
+
+class _Observer(TorchFunctionMode):
+    def __init__(self, model: nn.Module, listeners: Sequence[Listener]) -> None:
+        super().__init__()
+        self._model = model
+        self._listeners = listeners
+        self._paths = {id(module): path for path, module in model.named_modules()}
+        self._stack = [model]
+        self._reporting = False
+
+    def enter(self, module: nn.Module, args: Any) -> None:
+        self._stack.append(module)
+        if isinstance(module, torch.jit.ScriptModule):
+            self._report("a TorchScript module", module, args, {}, None)
+
+    def leave(self, module: nn.Module, args: Any, output: Any) -> None:
+        if module is self._model:
+            self._report(MODEL_OUTPUT, module, (output,), {}, None)
+        if len(self._stack) > 1:
+            self._stack.pop()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        return self._report(_name_of(func), func, args, kwargs, func(*args, **kwargs))
+
+    def _report(self, name: str, function: Any, args: Any, kwargs: Any, result: Any) -> Any:
+        if self._reporting:  # A listener's own operations.
+            return result
+        module = self._stack[-1]
+        call = Call(name, function, args, kwargs, result, self._paths.get(id(module), ""), module)
+        self._reporting = True
+        try:
+            for listener in self._listeners:
+                listener(call)
+        finally:
+            self._reporting = False
+        return call.result
+
+
+def _name_of(function: Any) -> str:
+    """One name for all spellings: ``torch.add``, ``x.add_`` and ``x.__add__`` are ``add``; ``x.shape`` is ``shape``."""
+    name = getattr(function, "__name__", type(function).__name__)
+    if name == "__get__":
+        name = getattr(function.__self__, "__name__", name)
+    return name.strip("_")
