@@ -31,6 +31,7 @@ CURVES_PICTURE = PREFIX + "curves_and_phases"
 LAYERS_PICTURE = PREFIX + "layers_over_time"
 HEADS_PICTURE = PREFIX + "surviving_heads"
 SCORE_PICTURE = PREFIX + "score_against_sparsity"
+PICTURES = (CURVES_PICTURE, LAYERS_PICTURE, HEADS_PICTURE, SCORE_PICTURE)
 
 WANDB_STEP = "trainer/global_step"
 

@@ -30,7 +30,15 @@ class Reporter:
         log_model: Whether to log the compacted model as a W&B artifact at the end.
     """
 
-    def __init__(self, trainer: Any, module: torch.nn.Module, config: Mapping[str, Any], *, log_model: bool) -> None:
+    def __init__(
+        self,
+        trainer: Any,
+        module: torch.nn.Module,
+        config: Mapping[str, Any],
+        *,
+        log_model: bool,
+        structure: Any = None,
+    ) -> None:
         self._trainer = trainer
         self._config = config
         wandb_loggers = [logger for logger in trainer.loggers if is_wandb(logger)]

@@ -1,8 +1,10 @@
 """What a W&B run gets beyond the curves: config, summary, a table and pictures."""
 
+import io
 from collections.abc import Mapping
 from typing import Any
 
+from lightning_sparse.errors import import_extra
 from lightning_sparse.reading import LayerReading, Reading
 from lightning_sparse.reporting import keys
 from lightning_sparse.reporting.run import Run, layer_sparsity
@@ -43,7 +45,16 @@ class WandbPanels:
         self._logger.log_table(keys.LAYER_TABLE, _COLUMNS, [[row[c] for c in _COLUMNS] for row in cells], step=step)
 
     def log_pictures(self, run: Run, step: int) -> None:
-        pass
+        figures = import_extra("lightning_sparse.reporting.figures", "wandb")
+        wandb, image = import_extra("wandb", "wandb"), import_extra("PIL.Image", "wandb")
+        pictures = {
+            keys.CURVES_PICTURE: figures.curves([run]),
+            keys.LAYERS_PICTURE: figures.layers_over_time(run),
+            keys.HEADS_PICTURE: figures.surviving_heads(run),
+            keys.SCORE_PICTURE: figures.score_against_sparsity([run]),
+        }
+        row = {key: wandb.Image(image.open(io.BytesIO(png))) for key, png in pictures.items() if png}
+        self._logger.log_metrics(row, step=step)
 
     def _prefixed(self, key: str) -> str:
         prefix = getattr(self._logger, "_prefix", "")

@@ -1,0 +1,46 @@
+"""``lightning-sparse dashboard``: save a W&B workspace for a project."""
+
+import argparse
+import os
+
+from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.reporting import keys
+from lightning_sparse.reporting.workspace import build_workspace, plotted_keys
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="lightning-sparse dashboard",
+        description="Add a saved view with the sparsity figures to a W&B project. Its other views stay as they are.",
+    )
+    parser.add_argument("project", metavar="ENTITY/PROJECT", help="as in the project's address on W&B")
+    parser.add_argument("--name", default="Sparsity", help="the view's name (default: %(default)s)")
+    parser.add_argument("--metric", default=keys.SCORE, help="the logged key to plot as quality (default: %(default)s)")
+    parser.add_argument("--dry-run", action="store_true", help="print the workspace and save nothing")
+    arguments = parser.parse_args(argv)
+
+    entity, _, project = arguments.project.partition("/")
+    if not entity or not project or "/" in project:
+        raise SparsityError(f"{arguments.project!r} does not name a project. Write ENTITY/PROJECT, as in my-team/bert.")
+    try:
+        workspace = build_workspace(entity, project, arguments.name, arguments.metric)
+    except ValueError as error:
+        raise SparsityError(f"W&B refuses the name {arguments.name!r}. Give a --name without emoji.") from error
+
+    if arguments.dry_run:
+        print(f"Workspace {workspace.name!r} for {entity}/{project} (not saved)")
+        for section in workspace.sections:
+            print(f"\n{section.name}")
+            for panel in section.panels:
+                print(f"  {getattr(panel, 'title', 'Table')}: {', '.join(plotted_keys(panel))}")
+        return
+    if (mode := os.environ.get("WANDB_MODE")) in ("offline", "dryrun", "disabled"):
+        raise SparsityError(
+            f"Saving a workspace needs a W&B server, but WANDB_MODE={mode}. Unset it, or add --dry-run."
+        )
+    try:
+        print(workspace.save().url)
+    except import_extra("wandb", "wandb").Error as error:
+        raise SparsityError(
+            f"W&B did not save the workspace: {error}. Run 'wandb login', and check that {entity}/{project} exists."
+        ) from error

@@ -1,0 +1,63 @@
+"""``lightning-sparse report``: draw runs into one HTML page and PNGs, with no account."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.reporting import keys
+from lightning_sparse.reporting.readers import read_runs
+from lightning_sparse.reporting.run import Run
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="lightning-sparse report",
+        description="Draw one run, or several side by side, into a self-contained HTML page and PNGs.",
+    )
+    parser.add_argument(
+        "runs", metavar="RUN", nargs="+", help="the folder of a CSV, TensorBoard or W&B run, or a folder above several"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="a folder (default: %(default)s)")
+    parser.add_argument("--metric", help="the logged key to plot as quality (default: a validation accuracy or loss)")
+    parser.add_argument("--names", nargs="+", metavar="NAME", help="a label for each run")
+    arguments = parser.parse_args(argv)
+    page = import_extra("lightning_sparse.reporting.page", "report")
+
+    runs = read_runs(arguments.runs)
+    if not any(keys.GROUP_SPARSITY in run.curves for run in runs):
+        raise SparsityError(
+            f"No run in {', '.join(arguments.runs)} logged {keys.GROUP_SPARSITY}. Train with a SparsityCallback. "
+            "A W&B run may have to end before its file can be read."
+        )
+    _name(runs, arguments.names)
+    _choose_scores(runs, arguments.metric)
+    try:
+        print(page.write_report(runs, arguments.output.expanduser()))
+    except OSError as error:
+        raise SparsityError(f"Cannot write to {arguments.output}: {error.strerror}. Give another --output.") from error
+
+
+def _name(runs: Sequence[Run], names: Sequence[str] | None) -> None:
+    found = [run.name for run in runs]
+    if names is not None and len(names) != len(runs):
+        raise SparsityError(f"--names has {len(names)} for {len(runs)} runs. Give one for each of: {', '.join(found)}.")
+    names = names or found
+    for number, (run, name) in enumerate(zip(runs, names, strict=True), 1):
+        run.name = name if names.count(name) == 1 else f"{name} ({number})"
+
+
+def _choose_scores(runs: Sequence[Run], metric: str | None) -> None:
+    if metric is not None and not any(metric in run.curves for run in runs):
+        logged = sorted({key for run in runs for key in run.curves if not key.startswith(keys.PREFIX)})
+        raise SparsityError(f"No run logged {metric!r}. Give --metric one of: {', '.join(logged)}.")
+    for run in runs:
+        if metric is None and keys.SCORE in run.curves:
+            run.score_name = run.score_name or keys.pick_score(run.curves)
+            continue
+        name = metric or keys.pick_score(run.curves)
+        curve = run.curves.get(name or "")
+        run.curves.pop(keys.SCORE, None)
+        run.score_name = name if curve else None
+        if curve:
+            run.curves[keys.SCORE] = curve
