@@ -1,0 +1,155 @@
+"""The LightningModule for extractive question answering."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.recipes.squad.answers import Candidate, best_candidates, choose_answers, score_answers
+from lightning_sparse.recipes.squad.losses import Teacher, span_loss
+from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
+from lightning_sparse.recipes.squad.windows import Batch, model_inputs
+
+
+class QuestionAnswering(LightningModule):
+    """Fine-tunes a Hugging Face encoder to mark answer spans, with AdamW, a linear warm-up and a linear decay.
+
+    It logs ``val/exact_match`` and ``val/f1`` in percent. Pruning is the callback's job.
+
+    Args:
+        pretrained: The encoder's hub name or folder.
+        learning_rate: The peak rate.
+        warmup: The share of the run over which the rate rises.
+        weight_decay: AdamW's decay, on matrices only.
+        dropout: Replaces every dropout rate of the model. By default they stay.
+        freeze_embeddings: Do not train the embeddings, which saves their gradients and optimizer state.
+        distill: Imitate the dense model's span logits and the output of each of its layers.
+        teacher: The dense model, fine-tuned and of the same shape and vocabulary. By default ``pretrained``.
+        label_weight: Under distillation, the weight of the labels' loss. The teacher's logits get the rest of 1.
+        layer_weight: Under distillation, the weight of the mean squared error of the layers' outputs.
+        max_answer_length: The longest answer, in tokens.
+        no_answer_threshold: How far "no answer" must beat the best span. It applies if the validation data has
+            unanswerable questions, as SQuAD 2.0 does.
+        export_dir: Where the compact model and its tokenizer are written when training ends.
+    """
+
+    def __init__(
+        self,
+        pretrained: str = "google-bert/bert-base-uncased",
+        learning_rate: float = 3e-5,
+        warmup: float = 0.1,
+        weight_decay: float = 0.01,
+        dropout: float | None = None,
+        freeze_embeddings: bool = False,
+        distill: bool = False,
+        teacher: str | None = None,
+        label_weight: float = 0.1,
+        layer_weight: float = 10.0,
+        max_answer_length: int = 30,
+        no_answer_threshold: float = 0.0,
+        export_dir: str | None = None,
+    ) -> None:
+        super().__init__()
+        for name, share in {"warmup": warmup, "dropout": dropout or 0, "label_weight": label_weight}.items():
+            if not 0 <= share <= 1:
+                raise SparsityError(f"{name} is {share}. Give a share between 0 and 1.")
+        if max_answer_length < 1:
+            raise SparsityError(f"max_answer_length is {max_answer_length}. Give at least 1.")
+        if teacher is not None and not distill:
+            raise SparsityError("A teacher is named but distill is off. Set distill to true, or remove the teacher.")
+        self.save_hyperparameters()
+        self.tokenizer = load_tokenizer(pretrained)
+        self.model = load_encoder(pretrained)[0].train()
+        self.model.base_model.embeddings.requires_grad_(not freeze_embeddings)
+        for module in self.model.modules():
+            if dropout is not None and isinstance(module, nn.Dropout):
+                module.p = dropout
+        self._teacher: Teacher | None = None
+        self._candidates: list[Candidate] = []
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model(*args, **kwargs)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.hparams["distill"]:
+            self._teacher = self._load_teacher(self.hparams["teacher"] or self.hparams["pretrained"])
+
+    def teardown(self, stage: str) -> None:
+        self._teacher = None
+
+    def configure_optimizers(self) -> Any:
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        groups = [
+            {"params": [p for p in trained if p.ndim > 1], "weight_decay": self.hparams["weight_decay"]},
+            {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+        ]
+        # The fused kernel unscales gradients itself, so Lightning refuses to clip them under fp16.
+        fused = self.trainer.precision != "16-mixed"
+        optimizer = torch.optim.AdamW(groups, lr=self.hparams["learning_rate"], fused=fused)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 <= steps < math.inf:
+            raise SparsityError("The learning rate decays over the run, which has no end. Set max_epochs or max_steps.")
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(_rise_and_fall, steps, self.hparams["warmup"]))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        output = self.model(**model_inputs(batch), output_hidden_states=self._teacher is not None)
+        loss = span_loss(output, batch)
+        if self._teacher is not None:
+            logit_loss, layer_loss = self._teacher.losses(output, batch)
+            self.log_dict({"train/label_loss": loss, "train/logit_loss": logit_loss, "train/layer_loss": layer_loss})
+            labels, layers = self.hparams["label_weight"], self.hparams["layer_weight"]
+            loss = labels * loss + (1 - labels) * logit_loss + layers * layer_loss
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        output = self.model(**model_inputs(batch))
+        longest = self.hparams["max_answer_length"]
+        self._candidates += best_candidates(batch, output.start_logits, output.end_logits, longest)
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val", self.trainer.val_dataloaders)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test", self.trainer.test_dataloaders)
+
+    def _log_scores(self, prefix: str, loader: Any) -> None:
+        """Every rank scores all ranks' candidates, since a question's windows may lie anywhere, and some twice."""
+        candidates, self._candidates = self._candidates, []
+        if self.trainer.world_size > 1:
+            gathered: list[Any] = [None] * self.trainer.world_size
+            torch.distributed.all_gather_object(gathered, candidates)
+            candidates = [candidate for part in gathered for candidate in part]
+        questions = loader.dataset.questions
+        always_answer = all(question.answers for question in questions)
+        answers = choose_answers(questions, candidates, None if always_answer else self.hparams["no_answer_threshold"])
+        scores = {f"{prefix}/{name}": score for name, score in score_answers(questions, answers).items()}
+        self.log_dict(scores, prog_bar=True, sync_dist=True, reduce_fx="max")
+
+    def _load_teacher(self, name: str) -> Teacher:
+        model, untrained = load_encoder(name)
+        if untrained:
+            raise SparsityError(
+                f"{name!r} cannot teach: it has no trained {untrained[0]}. "
+                "Set teacher to a model that is fine-tuned for question answering, or turn distill off."
+            )
+        ours, theirs = ((m.config.num_hidden_layers, m.config.hidden_size) for m in (self.model, model))
+        if ours != theirs:
+            raise SparsityError(f"The teacher's layers and width are {theirs}, the model's {ours}. They must be equal.")
+        if load_tokenizer(name).get_vocab() != self.tokenizer.get_vocab():
+            raise SparsityError(f"The teacher {name!r} has another vocabulary. Use one tuned from the same encoder.")
+        return Teacher(model)
+
+
+def _rise_and_fall(steps: float, warmup: float, step: int) -> float:
+    rising = warmup * steps
+    return (step + 1) / (rising + 1) if step < rising else max(0.0, (steps - step) / max(steps - rising, 1))

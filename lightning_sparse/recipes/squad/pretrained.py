@@ -1,0 +1,24 @@
+"""Loading encoders and tokenizers from the hub or a folder."""
+
+from typing import Any
+
+from lightning_sparse.errors import SparsityError, import_extra
+
+
+def load_tokenizer(name: str) -> Any:
+    return _load("AutoTokenizer", name)
+
+
+def load_encoder(name: str) -> tuple[Any, list[str]]:
+    """The encoder with a span head, in fp32, and the names of the weights that had to be drawn at random."""
+    model, report = _load("AutoModelForQuestionAnswering", name, dtype="float32", output_loading_info=True)
+    return model, sorted(report["missing_keys"])
+
+
+def _load(auto_class: str, name: str, **options: Any) -> Any:
+    transformers = import_extra("transformers", "transformers")
+    try:
+        return getattr(transformers, auto_class).from_pretrained(name, trust_remote_code=False, **options)
+    except (OSError, ValueError) as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise SparsityError(f"Cannot load {name!r}. Give a model's hub name or folder. ({reason})") from error
