@@ -74,6 +74,11 @@ def find_groups(
     return Structure(tuple(kept), _left_out(model, kept, reasons, NOT_TRACED if flops is None else NOT_RUN), flops)
 
 
+def plain_name(name: str) -> str:
+    """A name as it would be without ``torch.compile``."""
+    return name.replace("_orig_mod.", "")
+
+
 def _trace(model: nn.Module, example_input: Any, run: Callable[[], Any] | None) -> tuple[Tracer, FlopCounter]:
     tracer, counter = Tracer(model), FlopCounter(model)
     with undisturbed(model):
@@ -107,7 +112,7 @@ def _hold_statistics(model: nn.Module) -> None:
 
 
 def _matches(name: str, patterns: Sequence[str]) -> bool:
-    spellings = (name, name.replace("_orig_mod.", ""))
+    spellings = (name, plain_name(name))
     return any(fnmatchcase(n, glob) for n in spellings for pattern in patterns for glob in (pattern, f"{pattern}.*"))
 
 

@@ -63,7 +63,7 @@ class Tracer:
         return bool(sized) and all(self.flow.weights(tensor) for tensor in sized)
 
     def _derive(self, call: Call, results: list[Tensor]) -> None:
-        """Arithmetic on weights matters only once it meets data. A penalty in the loss ends as a scalar, and never does."""
+        """Arithmetic on weights matters only once it meets data. A penalty in the loss never does."""
         sources = [weights for tensor in call.tensors if (weights := self.flow.weights(tensor))]
         names = frozenset().union(*(source.names for source in sources))
         vector = len(sources) == 1 and sources[0].vector and _only_reshapes(call)

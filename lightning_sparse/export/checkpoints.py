@@ -1,0 +1,107 @@
+"""Reads the whole weights of a Lightning checkpoint, on one process, whichever strategy saved it."""
+
+import pickle
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.groups.discovery.find import plain_name
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def load_weights(checkpoint: str | PathLike[str], model: Model) -> Model:
+    """Load a checkpoint's whole weights into a fresh dense model, and return the model.
+
+    Args:
+        checkpoint: A Lightning checkpoint: a file, or the folder that DeepSpeed or FSDP wrote. Both libraries keep
+            pickles in their folders, so load only those that you trust.
+        model: A module built as the trained one was. Its ``configure_model`` is called if it has no parameters yet.
+    """
+    return fill_model(model, read_checkpoint(checkpoint)["state_dict"])
+
+
+def read_checkpoint(checkpoint: str | PathLike[str]) -> dict[str, Any]:
+    """What Lightning saved, with whole tensors on the CPU under ``"state_dict"``."""
+    path = Path(checkpoint)
+    if path.is_file():
+        content = _read_file(path)
+    elif (path / "latest").is_file():
+        content = _read_zero(path)
+    elif (path / "meta.pt").is_file():
+        content = _read_sharded(path)
+    else:
+        problem = "is not a whole checkpoint" if path.exists() else "does not exist"
+        raise SparsityError(
+            f"{path} {problem}. Give a .ckpt file, a DeepSpeed folder (with 'latest') or an FSDP one (with 'meta.pt')."
+        )
+    if not isinstance(content, dict) or not content.get("state_dict"):
+        raise SparsityError(f"{path} has no 'state_dict'. Give a checkpoint that Lightning saved.")
+    return content
+
+
+def fill_model(model: Model, state_dict: Mapping[str, Any]) -> Model:
+    """Load a state dict strictly, whether or not either side went through ``torch.compile``."""
+    if next(model.parameters(), None) is None and hasattr(model, "configure_model"):
+        model.configure_model()  # type: ignore[operator]
+    names = {plain_name(name): name for name in model.state_dict()}
+    renamed = {names.get(plain_name(name), name): value for name, value in state_dict.items()}
+    try:
+        model.load_state_dict(renamed, strict=getattr(model, "strict_loading", True))
+    except RuntimeError as error:
+        summary = " ".join(str(error).split())[:400]
+        raise SparsityError(f"The checkpoint does not fit this model. Build it as the run did. {summary}") from error
+    return model
+
+
+def _read_file(path: Path) -> Any:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+        if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
+            needed = ", ".join(torch.serialization.get_unsafe_globals_in_checkpoint(path))
+            raise SparsityError(
+                f"{path} holds Python objects ({needed}), which could run code when loaded. If you trust them, allow "
+                "them with torch.serialization.add_safe_globals before calling load_weights."
+            ) from error
+        raise SparsityError(f"{path} is cut off, or is not a checkpoint ({type(error).__name__}).") from error
+
+
+def _read_zero(path: Path) -> dict[str, Any]:
+    zero = import_extra("deepspeed.utils.zero_to_fp32", "deepspeed")
+    try:
+        files = zero.get_model_state_files(path / (path / "latest").read_text().strip())
+        content = torch.load(files[0], map_location="cpu", weights_only=False)
+        # Stages 1 and 2 keep whole, perhaps rounded, weights here. The optimizer's shards hold them in full precision.
+        content["state_dict"] = {**content.pop("module"), **zero.get_fp32_state_dict_from_zero_checkpoint(str(path))}
+    except (OSError, ValueError, RuntimeError, EOFError) as error:
+        raise SparsityError(
+            f"{path} is not a whole DeepSpeed checkpoint ({error}). Copy every rank's files."
+        ) from error
+    return content
+
+
+def _read_sharded(path: Path) -> dict[str, Any]:
+    import torch.distributed.checkpoint as dcp  # It is slow to import.
+
+    content = _read_file(path / "meta.pt")
+    try:
+        stored = dcp.FileSystemReader(path).read_metadata().state_dict_metadata
+        # FSDPStrategy and ModelParallelStrategy name the weights differently. The optimizer's state is not read.
+        tensors: dict[str, Tensor] = {
+            key: torch.empty(item.size, dtype=item.properties.dtype)
+            for key, item in stored.items()
+            if key.startswith(("model.", "state_dict.")) and isinstance(item, dcp.TensorStorageMetadata)
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "torch.distributed is disabled")
+            dcp.load(tensors, checkpoint_id=path, no_dist=True)
+    except (OSError, EOFError, pickle.UnpicklingError, dcp.CheckpointException) as error:
+        raise SparsityError(f"{path} is not a whole FSDP checkpoint. Copy every rank's files.") from error
+    return {**content, "state_dict": {key.partition(".")[2]: tensor for key, tensor in tensors.items()}}

@@ -1,0 +1,137 @@
+"""Turns a model with zero groups into a smaller one, and checks that it computes the same."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sparse.errors import SparsityError, SparsityWarning
+from lightning_sparse.export.cutting import cut_copy, indices_to_keep, named_tensors
+from lightning_sparse.export.examples import made_up_example, own_example
+from lightning_sparse.export.sizes import measuring_bare_norms
+from lightning_sparse.groups.discovery.find import NOT_RUN, find_groups
+from lightning_sparse.groups.discovery.running import bind_example, run_example, tensors_in, undisturbed
+from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.structure import Structure
+
+Model = TypeVar("Model", bound=nn.Module)
+
+# Shorter sums round differently. These bound the change, as a share of an output's largest entry.
+_TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4, torch.float16: 1e-2, torch.bfloat16: 5e-2}
+_TF32_TOLERANCE = 1e-2
+
+
+def compact(model: Model, example_input: Any = None, *, groups: Iterable[GroupFamily] | None = None) -> Model:
+    """Return a copy of the model without its zero groups. It has the same class and gives the same outputs.
+
+    Args:
+        model: A model with whole parameters. It is not changed.
+        example_input: An input for ``forward`` (a tuple is its arguments, a mapping its keyword arguments), or a
+            function that takes the model and returns its outputs. By default, the model's ``example_input_array``.
+            Hugging Face text and image models need none.
+        groups: The groups found for training, which cover layers that the example does not run. By default, those of
+            the ``SparsityCallback`` that fitted this module.
+
+    Raises:
+        SparsityError: If the copy's outputs on the example differ from the model's.
+    """
+    _require_whole(model)
+    own = own_example(model, example_input)
+    example = made_up_example(model) if own is None else own
+    found = find_groups(model, example)
+    trained = _removable(model, _trained_groups(model) if groups is None else groups)
+    if own is not None:  # What training only passed on, forward may return.
+        needed = {f"{layer}.weight" for layer, reason in found.left_out.items() if reason != NOT_RUN}
+        trained = [family for family in trained if needed.isdisjoint(family.members)]
+    claimed = {name for family in trained for name in family.members}
+    masks = indices_to_keep(model, [*trained, *(family for family in found if claimed.isdisjoint(family.members))])
+    small = cut_copy(model, masks)
+    if masks:
+        with measuring_bare_norms(small):
+            _require_same_outputs(model, small, example)
+    else:
+        warnings.warn(f"Nothing was removed: {_why_nothing(model, found)}", SparsityWarning, stacklevel=2)
+    return cast(Model, small)
+
+
+def _require_whole(model: nn.Module) -> None:
+    for name, parameter in model.named_parameters():
+        if hasattr(parameter, "ds_shape") or hasattr(parameter, "placements") or "_fsdp_wrapped_module" in name:
+            raise SparsityError(
+                f"{name!r} is sharded, so this rank holds only part of the model. Save a checkpoint, then call "
+                "compact(load_weights(path, fresh_model)), or run `lightning-sparse export` on it."
+            )
+
+
+def _trained_groups(model: Any) -> Iterable[GroupFamily]:
+    try:
+        callbacks = model.trainer.callbacks
+    except (AttributeError, RuntimeError):  # Not a LightningModule, or not attached to a Trainer.
+        return ()
+    structures = (getattr(callback, "structure", None) for callback in callbacks)
+    return next((structure for structure in structures if isinstance(structure, Structure)), ())
+
+
+def _removable(model: nn.Module, families: Iterable[GroupFamily]) -> list[GroupFamily]:
+    """The families that say which columns read them. Others, such as plain rows, cannot be cut as they stand."""
+    removable = [family for family in families if family.followers]
+    names = named_tensors(model).keys()
+    for family in removable:
+        if missing := sorted({*family.members, *family.followers} - names):
+            raise SparsityError(f"Family {family.name!r} names {missing[0]!r}, which this model does not have.")
+    return removable
+
+
+def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any) -> None:
+    advice = (
+        "Its code probably relies on a layer's width, such as a size kept in an attribute. "
+        "Read sizes from the tensors instead, or train with that layer in `exclude`."
+    )
+    expected = _outputs(dense, example)
+    if not expected:
+        raise SparsityError(
+            f"{type(dense).__name__} returned no tensor on the example, so the result cannot be checked. "
+            "As the example, give a function that takes the model and returns tensors."
+        )
+    try:
+        actual = _outputs(small, example)
+    except SparsityError as error:
+        raise SparsityError(f"The compact model fails on the example ({error.__cause__}). {advice}") from error
+    if [tensor.shape for tensor in actual] != [tensor.shape for tensor in expected]:
+        raise SparsityError(f"The compact model's outputs have other shapes than the model's. {advice}")
+    dtypes = {tensor.dtype for tensor in [*dense.parameters(), *expected]}
+    tolerance = max(_TOLERANCES.get(dtype, 0.0) for dtype in dtypes)
+    for got, wanted in zip(actual, expected, strict=True):
+        if wanted.isnan().any():
+            raise SparsityError("The model gives NaN on the example, so the result cannot be checked. Try another.")
+        scale = float(wanted.double().nan_to_num(posinf=0, neginf=0).abs().max()) if wanted.numel() else 0.0
+        allowed = scale * (max(tolerance, _TF32_TOLERANCE) if wanted.is_cuda else tolerance)
+        if not torch.allclose(got.double(), wanted.double(), rtol=0, atol=allowed):
+            gap = float((got.double() - wanted.double()).abs().max())
+            raise SparsityError(
+                f"The compact model's output differs from the model's by {gap:.3g}, where its largest entry is "
+                f"{scale:.3g}. {advice}"
+            )
+
+
+def _outputs(model: nn.Module, example: Any) -> list[Tensor]:
+    with undisturbed(model), torch.no_grad():
+        model.eval()
+        return list(tensors_in(run_example(model, bind_example(model, example))))
+
+
+def _why_nothing(model: nn.Module, found: Structure) -> str:
+    if not found.families:
+        return "this model has no groups that can be removed. find_groups(model, example).left_out gives the reasons."
+    weights = [p.detach().flatten(1) != 0 for name, p in model.named_parameters() if p.ndim > 1 and "embed" not in name]
+    advice = "Train with groups='auto' and a target_sparsity, and use weights from the end of that run."
+    if rows := sum(int((~nonzero.any(dim=1)).sum()) for nonzero in weights):
+        return (
+            f"{rows:,} rows of weights are zero, but not the rest of their groups (a bias, the weight and bias of a "
+            f"normalization, or the other side of a residual sum), so they still affect the output. {advice}"
+        )
+    if sum(int((~nonzero).sum()) for nonzero in weights) > 0.01 * sum(nonzero.numel() for nonzero in weights):
+        return f"the zeros are scattered entries, and only whole channels, neurons and heads can be removed. {advice}"
+    return f"no group is zero. {advice}"

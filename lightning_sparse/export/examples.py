@@ -1,0 +1,54 @@
+"""Finds or makes an input for a model that was given none."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import nn
+
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.groups.discovery.running import bind_example
+
+_TOKENS = 128
+
+
+def own_example(model: nn.Module, given: Any) -> Any:
+    """The example given, or else a LightningModule's ``example_input_array``, or ``None``."""
+    return getattr(model, "example_input_array", None) if given is None else given
+
+
+def made_up_example(model: nn.Module) -> Any:
+    """A function that runs each Hugging Face model in this one, or in a copy of it, on one random text or image."""
+    inputs = {path: _random_input(module.config, module.main_input_name) for path, module in _pretrained_models(model)}
+    if not inputs or None in inputs.values():
+        raise SparsityError(
+            f"An example input is needed to run {type(model).__name__}. Pass one, or set its example_input_array."
+        )
+    return lambda model: [bind_example(model.get_submodule(path), example)() for path, example in inputs.items()]
+
+
+def is_pretrained_model(module: nn.Module) -> bool:
+    return "transformers" in sys.modules and isinstance(module, sys.modules["transformers"].PreTrainedModel)
+
+
+def _pretrained_models(module: nn.Module, path: str = "") -> Iterator[tuple[str, Any]]:
+    if is_pretrained_model(module):
+        yield path, module
+        return
+    for name, child in module.named_children():
+        yield from _pretrained_models(child, f"{path}.{name}" if path else name)
+
+
+def _random_input(config: Any, main_input: str) -> dict[str, torch.Tensor] | None:
+    generator = torch.Generator().manual_seed(0)
+    if main_input == "input_ids" and hasattr(config, "vocab_size"):
+        # RoBERTa's positions start at two.
+        length = min(_TOKENS, getattr(config, "max_position_embeddings", _TOKENS + 2) - 2)
+        tokens = torch.randint(config.vocab_size, (1, length), generator=generator)
+        return {"input_ids": tokens} | ({"decoder_input_ids": tokens} if config.is_encoder_decoder else {})
+    if main_input == "pixel_values" and hasattr(config, "num_channels"):
+        size = getattr(config, "image_size", 224)
+        height, width = (size, size) if isinstance(size, int) else size
+        return {"pixel_values": torch.randn(1, config.num_channels, height, width, generator=generator)}
+    return None
