@@ -43,7 +43,7 @@ class _Plain(_Classifier):
 
 
 class SmallCNN(_Plain):
-    """Five convolutions and 140,000 parameters: it trains on a CPU in minutes.
+    """Five convolutions and 70,000 parameters: it trains on a CPU in minutes.
 
     Args:
         channels: The images' channels.
@@ -52,7 +52,7 @@ class SmallCNN(_Plain):
     """
 
     def __init__(self, channels: int = 3, classes: int = 10, width: float = 1.0) -> None:
-        super().__init__([[32], [64, 64], [64, 64]], channels, classes, width)
+        super().__init__([[16], [32, 32], [64, 64]], channels, classes, width)
 
 
 class VGG16(_Plain):
