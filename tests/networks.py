@@ -173,6 +173,15 @@ NETWORKS = {
         {"a": 7},
     ),
     "fused gate": (lambda: Net(swiglu, a=nn.Linear(192, 12), out=nn.Linear(6, 3)), {"a": 6}),
+    "layers written by hand": (
+        lambda: Net(
+            lambda n, x: (x.flatten(1) @ n.first + n.bias).relu() @ n.second,
+            first=nn.Parameter(torch.randn(192, 7)),
+            bias=nn.Parameter(torch.zeros(7)),
+            second=nn.Parameter(torch.randn(7, 3)),
+        ),
+        {"first": 7},
+    ),
     "tied weights": (_tied, {"a": 8}),
     "torch's transformer layer": (
         lambda: nn.Sequential(nn.Flatten(1, 2), nn.TransformerEncoderLayer(8, 2, 20, batch_first=True)),

@@ -17,7 +17,7 @@ Masks = dict[tuple[str, int], Tensor]
 
 
 def indices_to_keep(model: nn.Module, families: Iterable[GroupFamily]) -> Masks:
-    """Masks for the tensors that lose something. A family that is all zero keeps one group, as no layer may be empty."""
+    """Masks for the tensors that lose something. A family that is all zero keeps one group, so no layer is empty."""
     tensors = named_tensors(model)
     masks: Masks = {}
     for family in families:
@@ -68,7 +68,7 @@ def _deep_copy(model: nn.Module, replacements: dict[int, Tensor]) -> nn.Module:
         small = copy.deepcopy(model, memo)
     except (TypeError, RuntimeError) as error:
         raise SparsityError(
-            f"{type(model).__name__} cannot be copied ({error}). Load its weights into a new instance, and compact that."
+            f"{type(model).__name__} cannot be copied ({error}). Load its weights into a new one, and compact that."
         ) from error
     if getattr(small, "_compiler_ctx", None):
         # Lightning stores compiled methods on the instance, and their copies would still run the dense model.

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import nn
 
 from lightning_sparse.errors import SparsityError
@@ -15,13 +16,20 @@ _TOKENS = 128
 
 def own_example(model: nn.Module, given: Any) -> Any:
     """The example given, or else a LightningModule's ``example_input_array``, or ``None``."""
-    return getattr(model, "example_input_array", None) if given is None else given
+    if given is not None:
+        return given
+    return apply_to_collection(getattr(model, "example_input_array", None), torch.Tensor, _filled, allow_frozen=True)
+
+
+def has_example(model: nn.Module) -> bool:
+    """Whether the model has an example, or one can be made up."""
+    return own_example(model, None) is not None or bool(_random_inputs(model))
 
 
 def made_up_example(model: nn.Module) -> Any:
     """A function that runs each Hugging Face model in this one, or in a copy of it, on one random text or image."""
-    inputs = {path: _random_input(module.config, module.main_input_name) for path, module in _pretrained_models(model)}
-    if not inputs or None in inputs.values():
+    inputs = _random_inputs(model)
+    if not inputs:
         raise SparsityError(
             f"An example input is needed to run {type(model).__name__}. Pass one, or set its example_input_array."
         )
@@ -30,6 +38,18 @@ def made_up_example(model: nn.Module) -> Any:
 
 def is_pretrained_model(module: nn.Module) -> bool:
     return "transformers" in sys.modules and isinstance(module, sys.modules["transformers"].PreTrainedModel)
+
+
+def _filled(tensor: torch.Tensor) -> torch.Tensor:
+    """An ``example_input_array`` often gives only a shape, in zeros or raw memory, on which a check proves little."""
+    if not tensor.is_floating_point() or not tensor.numel() or 1e-6 < tensor.abs().max() < 1e6:
+        return tensor
+    return torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0)).to(tensor)
+
+
+def _random_inputs(model: nn.Module) -> dict[str, Any]:
+    inputs = {path: _random_input(module.config, module.main_input_name) for path, module in _pretrained_models(model)}
+    return {} if None in inputs.values() else inputs
 
 
 def _pretrained_models(module: nn.Module, path: str = "") -> Iterator[tuple[str, Any]]:

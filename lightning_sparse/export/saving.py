@@ -100,7 +100,7 @@ def _state(model: nn.Module) -> dict[str, Tensor]:
 
 
 def _unshared(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Copy the tensors that lie in an earlier one's memory, as after DeepSpeed's flattening: safetensors refuses them."""
+    """Copy tensors that share memory, as they do after DeepSpeed's flattening: safetensors refuses them."""
     owners: dict[int, str] = {}
     return {
         name: tensor if owners.setdefault(tensor.untyped_storage().data_ptr(), name) == name else tensor.clone()

@@ -1,11 +1,10 @@
 """What is known about each tensor of a run: where its channels lie, and whether they vanish with their group."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
@@ -52,21 +51,6 @@ class Weights:
     vector: bool = False
 
 
-class LiveSize(int):
-    """A channel count read from a tensor. Unlike a number written in the code, it shrinks with the layer."""
-
-    def __mul__(self, other: Any) -> Any:
-        return LiveSize(int(self) * int(other)) if isinstance(other, int) else NotImplemented
-
-    __rmul__ = __mul__
-
-    def __floordiv__(self, other: Any) -> Any:
-        return LiveSize(int(self) // int(other)) if isinstance(other, int) else NotImplemented
-
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return int, (int(self),)
-
-
 class Flow:
     def __init__(self, model: nn.Module) -> None:
         self.coupling = Coupling()
@@ -74,16 +58,15 @@ class Flow:
         self._names = WeakIdKeyDictionary({t: name for name, t in [*model.named_parameters(), *model.named_buffers()]})
         self._channels = WeakIdKeyDictionary()
         self._derived = WeakIdKeyDictionary()
-        self._by_memory: WeakValueDictionary[Any, Tensor] = WeakValueDictionary()
 
     def channels(self, value: Any) -> Channels | None:
         if not isinstance(value, Tensor):
             return None
-        if value in self._channels:
-            return self._channels[value]
-        # An autograd function that returns its input makes a new alias of it, with no operation to observe.
-        original = self._by_memory.get(_memory(value))
-        return None if original is None else self._channels.get(original)
+        memory, view = _place(value)
+        return self._channels.get(memory, {}).get(view)
+
+    def has_other_views(self, tensor: Tensor) -> bool:
+        return len(self._channels.get(_place(tensor)[0], ())) > 1
 
     def channels_along(self, tensor: Tensor, dim: int) -> Channels:
         """A tensor's channels along ``dim``. If it has none there, they are new ones that cannot be removed."""
@@ -97,9 +80,8 @@ class Flow:
         return Channels.zeroed(dim, units)
 
     def track(self, tensor: Tensor, channels: Channels | None) -> None:
-        self._channels[tensor] = channels
-        if channels is not None and (memory := _memory(tensor)) is not None:
-            self._by_memory[memory] = tensor
+        memory, view = _place(tensor)
+        self._channels.setdefault(memory, {})[view] = channels
 
     def name(self, value: Any) -> str | None:
         """The name of a parameter or buffer of the model."""
@@ -119,10 +101,13 @@ class Flow:
         self.attached.add(name)
 
 
-def _memory(tensor: Tensor) -> Any:
-    if type(tensor) is not Tensor or tensor.layout != torch.strided or tensor.is_meta or tensor.is_nested:
-        return None
-    try:
-        return tensor.data_ptr(), tensor.shape, tensor.stride()
-    except RuntimeError:  # Tensors inside vmap and its relatives have no memory of their own.
-        return None
+def _place(tensor: Tensor) -> tuple[Any, Any]:
+    """The memory a tensor lies in, and which view of it this is.
+
+    Tensors are known by this and not by identity, because an autograd function that returns its input makes an alias
+    with no operation to observe.
+    """
+    if type(tensor) is Tensor and not tensor.is_nested:
+        with suppress(RuntimeError):  # It is sparse, or inside vmap or one of its relatives.
+            return tensor.untyped_storage(), (tensor.storage_offset(), tensor.shape, tensor.stride())
+    return tensor, None

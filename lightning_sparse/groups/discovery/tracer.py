@@ -1,11 +1,13 @@
 """Follows channels through a run. An operation with no rule keeps whatever it touches at its size."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_sparse.groups.discovery.flow import Flow, LiveSize, Opaque, Weights
+from lightning_sparse.groups.discovery.flow import Channels, Flow, Opaque, Weights
+from lightning_sparse.groups.discovery.live_size import LiveSize
 from lightning_sparse.groups.discovery.observer import MODEL_OUTPUT, Call
 from lightning_sparse.groups.discovery.rules import RULES
 from lightning_sparse.groups.discovery.running import tensors_in
@@ -46,6 +48,7 @@ class Tracer:
             if call.name not in RULES or not results:
                 raise Opaque(IS_OUTPUT if call.name == MODEL_OUTPUT else f"it feeds {call.name}")
             channels = RULES[call.name](flow, call)
+            self._check_views(call, results, channels)
         except Opaque as reason:
             channels = None
             for tensor in call.tensors:
@@ -57,6 +60,13 @@ class Tracer:
                     flow.coupling.pin(name, f"its weight is used in a way that cannot be followed ({call.name})")
         for result in results:
             flow.track(result, channels)
+
+    def _check_views(self, call: Call, results: list[Tensor], channels: Channels | None) -> None:
+        """What an operation does in place it does to every view of the tensor, and those are not updated."""
+        before = self.flow.channels(call.input)
+        in_place = results[0] is call.input and self.flow.has_other_views(call.input)
+        if in_place and before and channels and (before.zero & ~channels.zero).any():
+            raise Opaque("a view of it is changed in place")
 
     def _only_weights(self, call: Call) -> bool:
         sized = [tensor for tensor in call.tensors if tensor.ndim]
@@ -75,10 +85,11 @@ class Tracer:
         channels = self.flow.channels(call.input)
         if channels is None:
             return call.result
+        keep = partial(self.flow.coupling.block, channels.units, "its width is used in arithmetic")
+        size = LiveSize(len(channels.units), keep)
         if isinstance(call.result, torch.Size):
-            return torch.Size([LiveSize(n) if dim == channels.dim else n for dim, n in enumerate(call.result)])
-        asked = call.argument(1, "dim") % call.input.ndim
-        return LiveSize(call.result) if asked == channels.dim else call.result
+            return torch.Size([size if dim == channels.dim else other for dim, other in enumerate(call.result)])
+        return size if call.argument(1, "dim") % call.input.ndim == channels.dim else call.result
 
 
 def _only_reshapes(call: Call) -> bool:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sparse.groups.discovery.coupling import Role
-from lightning_sparse.groups.discovery.flow import Channels, Flow, LiveSize, Opaque
+from lightning_sparse.groups.discovery.flow import Channels, Flow, Opaque
+from lightning_sparse.groups.discovery.live_size import LiveSize
 from lightning_sparse.groups.discovery.observer import Call
 from lightning_sparse.groups.discovery.rules.book import rule, unary_rule
 

@@ -27,6 +27,19 @@ def linear(flow: Flow, call: Call) -> Channels | None:
     return _make(flow, call, dim, weight, 0, bias, "neurons")
 
 
+@rule("matmul mm bmm")
+def matmul(flow: Flow, call: Call) -> Channels | None:
+    left, right = call.tensors[:2]
+    dim = call.result.ndim - 1
+    if isinstance(right, nn.Parameter) and right.ndim == 2 and (weight := flow.name(right)):  # A layer written by hand.
+        flow.attach(weight, 0, _read(flow, left, dim), Role.READER)
+        return _make(flow, call, dim, weight, 1, None, "neurons")
+    channels = flow.channels(right)
+    if flow.channels(left) or channels is None or right.ndim < 2 or channels.dim != right.ndim - 1:
+        raise Opaque(f"it feeds {call.name}")
+    return channels.at(dim)  # Rows are mixed, as by a graph's adjacency matrix, and each column stays apart.
+
+
 @rule("conv1d conv2d conv3d conv_transpose1d conv_transpose2d conv_transpose3d")
 def convolution(flow: Flow, call: Call) -> Channels | None:
     weight, bias = _parameters(flow, call.argument(1, "weight"), call.argument(2, "bias"))

@@ -5,7 +5,8 @@ from math import prod
 
 import numpy as np
 
-from lightning_sparse.groups.discovery.flow import Channels, Flow, LiveSize, Opaque
+from lightning_sparse.groups.discovery.flow import Channels, Flow, Opaque
+from lightning_sparse.groups.discovery.live_size import LiveSize
 from lightning_sparse.groups.discovery.observer import Call
 from lightning_sparse.groups.discovery.rules.book import rule, unary_rule
 
