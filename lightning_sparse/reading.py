@@ -36,3 +36,4 @@ class Reading:
 
     scalars: Mapping[str, float]
     layers: tuple[LayerReading, ...]
+    is_finite: bool = True

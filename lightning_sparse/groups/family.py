@@ -77,6 +77,13 @@ class GroupFamily:
         name, span = next(self.member_spans())
         return self.count or span.length(shapes[name])
 
+    def entries(self, shapes: Mapping[str, Sequence[int]]) -> int:
+        """The number of entries in all of the family's groups."""
+        return sum(
+            math.prod(shapes[name]) // shapes[name][span.dim] * span.length(shapes[name])
+            for name, span in self.member_spans()
+        )
+
 
 def part_widths(length: int, count: int) -> list[int]:
     """The widths of the ``count`` parts that ``torch.tensor_split`` cuts from ``length`` indices."""

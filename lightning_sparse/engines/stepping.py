@@ -1,0 +1,170 @@
+"""The part shared by engines whose optimizer sees the model's own parameters: one process, DDP and FSDP."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lightning_sparse.engines.base import Engine, Pass, PerShard, Update, accumulate
+from lightning_sparse.engines.patching import replaced
+
+
+@dataclass(frozen=True)
+class Trained:
+    parameter: nn.Parameter
+    param_group: int
+
+
+def trained_parameters(parameters: dict[str, nn.Parameter], optimizer: Optimizer | None) -> dict[str, Trained]:
+    """The parameters that the optimizer updates. Without an optimizer, all of them."""
+    if optimizer is None:
+        return {name: Trained(parameter, 0) for name, parameter in parameters.items()}
+    group_of = {id(p): index for index, group in enumerate(optimizer.param_groups) for p in group["params"]}
+    return {
+        name: Trained(p, group_of[id(p)]) for name, p in parameters.items() if p.requires_grad and id(p) in group_of
+    }
+
+
+class SteppingEngine(Engine):
+    """Takes over ``optimizer.step``, and reads gradients from ``parameter.grad``."""
+
+    def _bind(self, model: nn.Module, optimizer: Optimizer, trained: dict[str, Trained], scaler: Any) -> None:
+        self.optimizer = optimizer
+        self._model = model
+        self._trained = trained
+        self._trainable = self._trainable_ids()
+        self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
+        self._loss_scale = 1.0
+        self._patches = ExitStack()
+
+    def attach(self, update: Update) -> None:
+        base_step = self.optimizer.step
+
+        # Wrapping keeps the mark that LR schedulers look for on the method.
+        @functools.wraps(base_step)
+        def step(_: Optimizer, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
+            return self.step(update, base_step, closure, **kwargs)
+
+        self._patches.enter_context(replaced(self.optimizer, "step", MethodType(step, self.optimizer)))
+
+    def detach(self) -> None:
+        self._patches.close()
+
+    def step(
+        self, update: Update, base_step: Callable[..., Any], closure: Callable[[], Any] | None, **kwargs: Any
+    ) -> Any:
+        """One ``optimizer.step``. The closure runs first, since the methods need its gradients."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+            kwargs["closure"] = _first_call_returns(loss, closure)
+        vars(self.optimizer)["_opt_called"] = True  # Schedulers check this, and RDA never calls the base step.
+        if self._is_real_update():
+            update(lambda: base_step(**kwargs))
+        else:
+            base_step(**kwargs)
+        return loss
+
+    def is_stale(self) -> bool:
+        return not self._trainable_ids() <= self._trainable
+
+    def take_gradients(self) -> PerShard | None:
+        if self._scaler is not None:
+            if getattr(self.optimizer, "_step_supports_amp_scaling", False):
+                self._scaler.unscale_(self.optimizer)  # Lightning leaves this to a fused optimizer.
+            if not self._gradients_are_finite():
+                return None
+        gradients = PerShard()
+        self._harvest(gradients)
+        return gradients
+
+    def give_gradients(self, gradients: PerShard) -> None:
+        for name, gradient in gradients.items():
+            shard, parameter = self.shards[name], self._trained[name].parameter
+            if shard.numel == 0 and parameter.numel() == 0:
+                continue
+            was_sparse = parameter.grad is not None and parameter.grad.is_sparse
+            parameter.grad = torch.zeros_like(parameter)
+            view = shard.gradient()
+            assert view is not None
+            view.copy_(gradient)
+            if was_sparse:
+                parameter.grad = parameter.grad.to_sparse(1)
+
+    @contextmanager
+    def _extra_passes(self) -> Iterator[None]:
+        # Parameters outside the optimizer get gradients too, so all of the model's are put aside.
+        parameters = self._parameters_with_gradients()
+        stashed = [parameter.grad for parameter in parameters]
+        self._loss_scale = 1.0 if self._scaler is None else self._scaler.get_scale()
+        _clear(parameters)
+        try:
+            yield
+        finally:
+            for parameter, gradient in zip(parameters, stashed, strict=True):
+                parameter.grad = gradient
+
+    def _add_gradient(self, total: PerShard, run: Pass) -> bool:
+        with torch.enable_grad():
+            loss = run()
+            if loss is not None:
+                (loss * self._loss_scale).backward()
+        finite = self._scaler is None or self._gradients_are_finite()
+        if finite:
+            self._harvest(total, 1 / self._loss_scale)
+        else:
+            self._loss_scale /= 2
+        _clear(trained.parameter for trained in self._trained.values())
+        return finite
+
+    def _harvest(self, total: PerShard, factor: float = 1.0) -> None:
+        for name, shard in self.shards.items():
+            gradient = shard.gradient()
+            if gradient is None and self.shard_group is not None:
+                gradient = torch.zeros_like(shard.weight())  # Another rank may have one.
+            if gradient is not None:
+                accumulate(total, name, gradient if factor == 1 else gradient * factor)
+
+    def _parameters_with_gradients(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self._model.parameters() if parameter.requires_grad]
+
+    def _gradients_are_finite(self) -> bool:
+        gradients = [gradient for shard in self.shards.values() if (gradient := shard.gradient()) is not None]
+        bad = torch.zeros((), device=self.device)
+        for gradient in gradients:
+            bad += ~gradient.isfinite().all().to(self.device)
+        return not self.sum_over_ranks(bad)
+
+    def _is_real_update(self) -> bool:
+        # A GradScaler calls a fused optimizer even after an overflow, with the gradients still scaled.
+        found_inf = getattr(self.optimizer, "found_inf", None)
+        if found_inf is not None and found_inf:
+            return False
+        gradients = [p.grad for group in self.optimizer.param_groups for p in group["params"] if p.grad is not None]
+        scale = getattr(self.optimizer, "grad_scale", None)
+        if scale is not None:
+            for gradient in gradients:
+                gradient.div_(scale)
+            vars(self.optimizer)["grad_scale"] = None
+        return bool(gradients) or self.shard_group is not None
+
+    def _trainable_ids(self) -> set[int]:
+        return {id(p) for group in self.optimizer.param_groups for p in group["params"] if p.requires_grad}
+
+
+def _clear(parameters: Iterable[nn.Parameter]) -> None:
+    for parameter in parameters:
+        parameter.grad = None
+
+
+def _first_call_returns(loss: Tensor | None, closure: Callable[[], Any]) -> Callable[[], Any]:
+    """The closure for the base optimizer. Most call it once; L-BFGS calls it again at other points."""
+    results = [loss]
+    return lambda: results.pop() if results else closure()

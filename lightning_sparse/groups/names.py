@@ -1,0 +1,35 @@
+"""Parameter names as the user's own module has them, whatever has wrapped it since."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+_WRAPPER_ATTRIBUTES = frozenset({"_fsdp_wrapped_module", "_checkpoint_wrapped_module", "_orig_mod"})
+
+
+def plain_name(name: str) -> str:
+    """The name without the parts that FSDP, activation checkpointing and ``torch.compile`` insert."""
+    return ".".join(part for part in name.split(".") if part not in _WRAPPER_ATTRIBUTES)
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    return model.module if isinstance(model, DistributedDataParallel) else model
+
+
+def named_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """Each parameter once: a tied one under its first name."""
+    return {plain_name(name): parameter for name, parameter in unwrap(model).named_parameters()}
+
+
+def first_names(model: nn.Module) -> dict[str, str]:
+    """Maps every name of a parameter to the one that :func:`named_parameters` gives it."""
+    first = {id(parameter): name for name, parameter in named_parameters(model).items()}
+    every = unwrap(model).named_parameters(remove_duplicate=False)
+    return {plain_name(name): first[id(parameter)] for name, parameter in every}
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    """Whether a glob matches the parameter or one of the modules that hold it."""
+    return any(fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*") for pattern in map(plain_name, patterns))

@@ -1,0 +1,66 @@
+"""Extra passes over a training loader that leave the run's own pass alone."""
+
+import copy
+import itertools
+import math
+from collections.abc import Generator, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from lightning_sparse.errors import SparsityError
+
+Batches = Generator[Any, None, None]
+
+
+def independent(loader: Iterable[Any]) -> Iterable[Any]:
+    """The same data, through an object whose iterator is its own."""
+    if isinstance(loader, Iterator):
+        raise SparsityError(
+            "The training data is an iterator, which can be read only once, and an extra pass over it is needed. "
+            "Use a DataLoader, or anything else that starts again each time it is iterated."
+        )
+    if isinstance(loader, DataLoader) and loader.persistent_workers:
+        # Such a loader hands out one iterator, which a second pass would reset in mid-epoch.
+        loader = copy.copy(loader)
+        vars(loader).update(persistent_workers=False, _iterator=None)
+    return loader
+
+
+@contextmanager
+def generators_kept(loaders: Iterable[Any]) -> Iterator[None]:
+    """Put back the generators that shuffle these loaders, so that the epoch's order is what it would have been."""
+    owners = [
+        owner
+        for loader in loaders
+        for holder in (loader, getattr(loader, "batch_sampler", None))
+        for owner in (holder, getattr(holder, "sampler", None), getattr(holder, "dataset", None))
+    ]
+    generators = [g for owner in owners if isinstance(g := getattr(owner, "generator", None), torch.Generator)]
+    states = [generator.get_state() for generator in generators]
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+
+
+def snapshot_length(snapshot_batches: int | float | None, available: float) -> int | None:
+    """How many batches a snapshot reads, or ``None`` for as many as come."""
+    if isinstance(snapshot_batches, float):
+        if math.isinf(available):
+            raise SparsityError(
+                f"snapshot_batches={snapshot_batches} is a share of a loader whose length is unknown. "
+                "Give a number of batches, as an int."
+            )
+        return math.ceil(snapshot_batches * available)
+    length = available if snapshot_batches is None else min(snapshot_batches, available)
+    return None if math.isinf(length) else int(length)
+
+
+def snapshot_pass(loader: Iterable[Any], snapshot_batches: int | float | None) -> Batches:
+    length = snapshot_length(snapshot_batches, len(loader) if isinstance(loader, Sized) else math.inf)
+    with generators_kept([loader]):
+        yield from itertools.islice(independent(loader), length)

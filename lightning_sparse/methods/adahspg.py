@@ -1,0 +1,118 @@
+"""The adaptive half-space stochastic projected gradient method, AdaHSPG+."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_sparse.engines.base import BaseStep
+from lightning_sparse.methods.base import Method, Run, check_epsilon, check_number
+from lightning_sparse.methods.prox_svrg import SVRGPolicy
+from lightning_sparse.projection.base import Slope
+from lightning_sparse.reading import Phase
+from lightning_sparse.rules import EnhancedHalfSpace, Proximal, Sums, half_space_set
+
+_LOWEST_EPSILON, _HIGHEST_EPSILON = 0.001, 0.999
+_SMALL_MEASURE = 0.1
+"""The share of the first epoch's optimality measure that counts as the paper's "sufficiently small"."""
+_LOWEST_RATE = 1e-8
+"""The measures are quotients by the rate, which a warm-up starts at zero."""
+
+
+@dataclass(frozen=True)
+class AdaHSPG(Method):
+    """AdaHSPG+: each epoch takes enhanced half-space or Prox-SVRG steps, whichever the full gradient favours.
+
+    Args:
+        lam: The weight of the penalty.
+        mu: Half-space steps are taken when their optimality measure is at least ``mu`` times the other.
+        kappa: How far from the origin, relative to its gradient, a group must be to take a half-space step.
+        epsilon: A fixed value in [0, 1), or ``"paper"`` for the paper's doubling and halving. ``"auto"`` adds a guard:
+            once a value has dropped groups that Prox-SVRG had to restore, epsilon stays under half of it.
+    """
+
+    mu: float = 1.0
+    kappa: float = 1e-4
+    epsilon: float | Literal["auto", "paper"] = "auto"
+    takes_snapshots = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("mu", self.mu, example=1.0, positive=True)
+        check_number("kappa", self.kappa, example=1e-4)
+        check_epsilon(self.epsilon, ("auto", "paper"))
+
+    def policy(self, run: Run) -> "AdaHSPGPolicy":
+        return AdaHSPGPolicy(self, run)
+
+
+class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
+    persistent = (*SVRGPolicy.persistent, "adapted_epsilon", "highest_epsilon", "first_measure", "measures", "epochs")
+
+    def __init__(self, method: AdaHSPG, run: Run) -> None:
+        super().__init__(method, run)
+        self.adapted_epsilon, self.highest_epsilon = _LOWEST_EPSILON, _HIGHEST_EPSILON
+        self.first_measure: float | None = None
+        self.measures: dict[str, float] = {}
+        self.epochs: list[dict[str, Any]] = []
+        """The last two epochs: whether each took half-space steps, and how many groups were zero at its start."""
+
+    @property
+    def _epsilon(self) -> float:
+        return self.adapted_epsilon if isinstance(self.method.epsilon, str) else self.method.epsilon
+
+    def begin_epoch(self, last_loss: Callable[[], float | None]) -> None:
+        """Algorithm 1, lines 3 to 9."""
+        run, method = self.run, self.method
+        _, gradient = run.full_gradient()
+        terms = functools.partial(_optimality_squares, kappa=method.kappa)
+        squares = run.projector.total(terms, gradient, method.lam, lambda group: _floored(run.engine.rate(group)))
+        half_space, proximal = run.engine.agree(squares.sqrt().tolist())
+        self.measures = {"chi_half_space": half_space, "chi_proximal": proximal}
+        self.phase = Phase.HALF_SPACE if half_space >= method.mu * proximal else Phase.SVRG
+        if self.phase == Phase.SVRG:
+            self.keep_snapshot(gradient)
+
+        zeros = sum(layer.zero_groups for layer in run.projector.census().layers)
+        self._adapt_epsilon(math.hypot(half_space, proximal), zeros)
+        self.epochs = [*self.epochs[-1:], {"half_space": self.phase == Phase.HALF_SPACE, "zeros": zeros}]
+
+    def _adapt_epsilon(self, measure: float, zeros: int) -> None:
+        """Section 4.1, with the guard."""
+        if self.first_measure is None:
+            self.first_measure = measure
+            return
+        last = self.epochs[-1]
+        if self.method.epsilon == "auto" and last["half_space"] and zeros > last["zeros"] and self.phase == Phase.SVRG:
+            self.highest_epsilon = max(self.adapted_epsilon / 2, _LOWEST_EPSILON)
+        two_half_space_epochs = len(self.epochs) == 2 and all(epoch["half_space"] for epoch in self.epochs)
+        stalled = two_half_space_epochs and zeros <= self.epochs[0]["zeros"]
+        factor = 2 if stalled and measure <= _SMALL_MEASURE * self.first_measure else 0.5
+        self.adapted_epsilon = min(max(self.adapted_epsilon * factor, _LOWEST_EPSILON), self.highest_epsilon)
+
+    def update(self, base_step: BaseStep) -> None:
+        rule = Proximal() if self.phase == Phase.SVRG else EnhancedHalfSpace(self._epsilon, self.method.kappa)
+        self.run.step(rule, self.method.lam, base_step)
+
+    def scalars(self) -> dict[str, float]:
+        return {**super().scalars(), "epsilon": self._epsilon, **self.measures}
+
+
+def _optimality_squares(slope: Slope, kappa: float) -> Tensor:
+    """``|prox(x - lr * g) - x|^2 / lr^2`` of each group, inside the half-space set and outside it."""
+    xx, xg, gg, lr, lam = slope
+    sums, t = Sums(xx, lr * xg, lr * lr * gg), lr * lam
+    # The step is -lr * (c * x + b * g). Finding c first keeps its digits when the rate is tiny.
+    c = torch.where(lam > 0, (t / sums.zz.sqrt()).clamp(max=1), 0) / lr
+    b = 1 - c * lr
+    square = (c * c * xx + 2 * c * b * xg + b * b * gg).clamp(min=0)
+    inside = half_space_set(sums, lr, t, kappa)
+    return torch.stack([square * inside, square * ~inside])
+
+
+def _floored(rate: float | Tensor) -> float:
+    return max(float(rate), _LOWEST_RATE)

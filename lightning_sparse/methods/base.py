@@ -1,0 +1,127 @@
+"""What a method is made of."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import Tensor, nn
+
+from lightning_sparse.durations import RunLength
+from lightning_sparse.engines.base import BaseStep, Engine, PerShard
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.objective import TrainingData, full_gradient
+from lightning_sparse.projection.base import Projector, Rates
+from lightning_sparse.reading import Phase
+from lightning_sparse.rules import Rule
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A sparse optimization method: an immutable value that says how, and holds no state of a run.
+
+    Args:
+        lam: The weight of the penalty, the sum of the groups' norms.
+    """
+
+    lam: float
+    takes_snapshots: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_number("lam", self.lam, example=1e-3)
+
+    @property
+    def default_groups(self) -> str:
+        """What ``groups="auto"`` stands for."""
+        return "auto"
+
+    def check_groups(self, *, elementwise: bool, has_target: bool) -> None:  # noqa: B027
+        """Raise if the method cannot work on such groups."""
+
+    @abstractmethod
+    def policy(self, run: "Run") -> "Policy[Any]": ...
+
+
+@dataclass
+class Run:
+    """A policy's view of the run. Its fields are replaced when parameters are unfrozen, so keep none of them."""
+
+    model: nn.Module
+    engine: Engine
+    projector: Projector
+    length: RunLength
+    updates: int = 0
+    data: TrainingData | None = None
+    metric: Callable[[str], float | None] = lambda name: None
+    """Looks up a logged metric."""
+
+    def step(self, rule: Rule, lam: float, base_step: BaseStep, rates: Rates | None = None) -> None:
+        self.projector.step(rule, lam, rates or self.engine.rate, base_step, self.updates)
+
+    def gradients(self) -> dict[str, Tensor | None]:
+        return {name: shard.gradient() for name, shard in self.engine.shards.items()}
+
+    def full_gradient(self) -> tuple[float, PerShard]:
+        if self.data is None:
+            raise SparsityError(
+                "This method needs passes over the training data. In a plain loop, call "
+                "optimizer.begin_epoch(batches, loss_fn) at the start of each epoch. In configure_optimizers, give "
+                "SparseOptimizer the LightningModule itself as its model."
+            )
+        return full_gradient(self.engine, self.model, self.data)
+
+
+M = TypeVar("M", bound=Method | None)
+
+
+class Policy(ABC, Generic[M]):
+    """A method at work in one run. All ranks call it alike, and it must decide alike on all of them."""
+
+    phase: Phase
+    persistent: ClassVar[tuple[str, ...]] = ()
+    """The attributes that checkpoints hold. They are plain data, tensors or :class:`PerShard`."""
+
+    def __init__(self, method: M, run: Run) -> None:
+        self.method, self.run = method, run
+
+    def begin_epoch(self, last_loss: Callable[[], float | None]) -> None:
+        """``last_loss`` gives the mean training loss of the epoch before, if there was one."""
+
+    def end_epoch(self) -> None:
+        """Let go of what only this epoch needed."""
+
+    def prepare(self) -> None:
+        """Called before each update's batches, when extra passes are safe."""
+
+    @abstractmethod
+    def update(self, base_step: BaseStep) -> None: ...
+
+    def snapshot(self) -> tuple[PerShard, PerShard] | None:
+        """The point and its full gradient, while updates are variance-reduced."""
+        return None
+
+    def scalars(self) -> dict[str, float]:
+        return {"phase": int(self.phase)}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"phase": int(self.phase), **{name: getattr(self, name) for name in self.persistent}}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.phase = Phase(state["phase"])
+        for name in self.persistent:
+            setattr(self, name, state[name])
+
+
+def check_number(name: str, value: object, *, example: float, positive: bool = False) -> None:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value < 0 or (positive and value == 0):  # type: ignore[operator]
+        bound = "above 0" if positive else "of at least 0"
+        raise SparsityError(f"{name}={value!r} cannot work. Give a finite number {bound}, such as {example}.")
+
+
+def check_epsilon(epsilon: object, words: tuple[str, ...]) -> None:
+    if epsilon not in words and not (isinstance(epsilon, int | float) and 0 <= epsilon < 1):
+        raise SparsityError(
+            f"epsilon={epsilon!r} is outside [0, 1). Give a number such as 0.05, or {' or '.join(map(repr, words))}."
+        )

@@ -1,0 +1,13 @@
+"""No penalty: the base optimizer's step, for a run that has only a target."""
+
+from lightning_sparse.engines.base import BaseStep
+from lightning_sparse.methods.base import Policy
+from lightning_sparse.reading import Phase
+from lightning_sparse.rules import Unchanged
+
+
+class PlainPolicy(Policy[None]):
+    phase = Phase.BASE
+
+    def update(self, base_step: BaseStep) -> None:
+        self.run.step(Unchanged(), 0.0, base_step)

@@ -1,0 +1,255 @@
+"""The optimizer wrapper, for plain loops and for ``configure_optimizers``."""
+
+import functools
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Sequence, Sized
+from dataclasses import replace
+from typing import Any, Literal
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lightning_sparse import checkpoints
+from lightning_sparse.callback import SparsityCallback
+from lightning_sparse.durations import Duration, RunLength
+from lightning_sparse.engines import engine_for, is_whole
+from lightning_sparse.engines.stepping import SteppingEngine
+from lightning_sparse.errors import SparsityError, SparsityWarning
+from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.names import unwrap
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.isolation import RandomState
+from lightning_sparse.loaders import snapshot_pass
+from lightning_sparse.methods.base import Method
+from lightning_sparse.objective import TrainingData
+from lightning_sparse.settings import Settings
+from lightning_sparse.sparsifier import Sparsifier
+from lightning_sparse.trainer.grouping import structure_for
+
+
+class SparseOptimizer(Optimizer):
+    """Any torch optimizer, with a sparse method or a target on top. The options are :class:`SparsityCallback`'s.
+
+    ``param_groups``, ``state`` and ``defaults`` are the base optimizer's own, so a scheduler may be built on either.
+    In ``configure_optimizers``, pass the LightningModule as ``model``: the wrapper then does all that the callback does.
+
+    Args:
+        optimizer: The base optimizer.
+        model: The model whose parameters it trains. It may be wrapped in DDP or FSDP.
+        example_input: What ``groups="auto"`` runs the model on: a tensor, a tuple of arguments, or keyword arguments.
+        total_steps: The length of the run, for durations that are shares of it.
+        steps_per_epoch: The length of an epoch, for durations in epochs. By default, that of ``begin_epoch``'s batches.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        model: nn.Module,
+        method: Method | None = None,
+        *,
+        groups: Literal["auto", "rows", "elements"] | list[GroupFamily] | Structure = "auto",
+        target_sparsity: float | None = None,
+        target_unit: Literal["groups", "parameters", "flops"] = "groups",
+        exclude: Sequence[str] = (),
+        prune_after: Duration = 0.1,
+        prune_for: Duration = 0.5,
+        rounds: int = 10,
+        max_layer_sparsity: float | None = None,
+        round_to: int = 1,
+        snapshot_batches: int | float | None = None,
+        example_input: Any = None,
+        total_steps: int | None = None,
+        steps_per_epoch: int | None = None,
+    ) -> None:
+        if not isinstance(optimizer, Optimizer) or not isinstance(model, nn.Module):
+            raise SparsityError("SparseOptimizer takes a torch optimizer first, and then the model that it trains.")
+        self.optimizer, self._model = optimizer, model
+        options: dict[str, Any] = {
+            "method": method,
+            "groups": groups,
+            "target_sparsity": target_sparsity,
+            "target_unit": target_unit,
+            "exclude": exclude,
+            "prune_after": prune_after,
+            "prune_for": prune_for,
+            "rounds": rounds,
+            "max_layer_sparsity": max_layer_sparsity,
+            "round_to": round_to,
+            "snapshot_batches": snapshot_batches,
+        }
+        self._settings = Settings.from_options(**options)
+        self._length = RunLength(total_steps, steps_per_epoch)
+        self._example_input = getattr(model, "example_input_array", None) if example_input is None else example_input
+        self._started: Sparsifier | None = None
+        self._state_to_load: dict[str, Any] | None = None
+        self._loss_fn_on_a_batch: Callable[[], Any] | None = None
+        self._callback = _install_callback(model, options)
+        if self._callback is None and (self._settings.groups != "auto" or self._example_input is not None):
+            self._found  # noqa: B018  (bad groups are refused now, not at the first step)
+
+    def __getattr__(self, name: str) -> Any:
+        # Hooks, and the attributes that a GradScaler looks for, are the base optimizer's.
+        if name in ("optimizer", "_step_supports_amp_scaling"):
+            raise AttributeError(name)
+        return getattr(self.optimizer, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("param_groups", "state", "defaults"):
+            setattr(self.optimizer, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "step"}
+        return {**state, "_started": None, "_loss_fn_on_a_batch": None, "_state_to_load": self._sparsity_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    @property
+    def structure(self) -> Structure | None:
+        """The groups in use."""
+        return self._callback.structure if self._callback else self._found
+
+    def begin_epoch(self, batches: Iterable[Any], loss_fn: Callable[[Any], Tensor]) -> None:
+        """Start an epoch in a plain loop. Prox-SVRG and AdaHSPG take their snapshot here, and other methods may skip it.
+
+        Args:
+            batches: This rank's training data. It must start again each time it is iterated.
+            loss_fn: Gives the mean loss of a batch.
+        """
+        if self._callback is not None:
+            raise SparsityError("The Trainer begins this optimizer's epochs. Remove the call to begin_epoch.")
+        if self._length.per_epoch is None and isinstance(batches, Sized):
+            self._length = replace(self._length, per_epoch=len(batches))
+        fresh = functools.partial(snapshot_pass, batches, self._settings.snapshot_batches)
+        self._loss_fn_on_a_batch = lambda: loss_fn(next(fresh()))
+        sparsifier = self._sparsifier()
+        sparsifier.run.data = TrainingData(fresh, lambda batch, _: loss_fn(batch))
+        sparsifier.begin_epoch(sparsifier.epoch + 1)
+        sparsifier.prepare()
+
+    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
+        """One update. Prox-SVRG and AdaHSPG need a ``closure`` that clears gradients, and runs forward and backward."""
+        if self._callback is not None:
+            return self.optimizer.step(**kwargs) if closure is None else self.optimizer.step(closure, **kwargs)
+        sparsifier = self._sparsifier()
+        if self._settings.takes_snapshots:
+            if sparsifier.epoch < 0:
+                sparsifier.begin_epoch(0)  # Raises, with the fix.
+            if closure is None:
+                raise SparsityError(
+                    f"{self._settings.method_name} needs each batch's gradient at a second point. Call step(closure), "
+                    "with a closure that clears the gradients, computes the loss, calls backward and returns the loss."
+                )
+        sparsifier.prepare()
+        engine = sparsifier.run.engine
+        assert isinstance(engine, SteppingEngine)
+        closure = closure and functools.partial(_evaluate, sparsifier, closure)
+        loss = engine.step(sparsifier.update, self.optimizer.step, closure, **kwargs)
+        if sparsifier.run.updates == self._length.total and (advice := sparsifier.shortfall(sparsifier.read())):
+            warnings.warn(advice, SparsityWarning, stacklevel=2)
+        return loss
+
+    def metrics(self) -> dict[str, float]:
+        """The figures that the callback would log, under the same keys. Call it on every rank."""
+        if self._callback is not None:
+            raise SparsityError("Under a Trainer these figures are logged: read trainer.callback_metrics.")
+        return dict(self._sparsifier().read(for_curve=True).scalars)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.optimizer.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self.optimizer.add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The base optimizer's state, with the method's under one more key. Call it on every rank."""
+        state = self._sparsity_state()
+        return self.optimizer.state_dict() | ({} if state is None else {checkpoints.KEY: state})
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state = state_dict.get(checkpoints.KEY)
+        if state is not None and self._started is not None:
+            self._started.load_state_dict(state)
+        elif state is not None and self._callback is None:
+            checkpoints.check_settings(state, self._settings)
+            self._state_to_load = state
+        self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != checkpoints.KEY})
+
+    def _sparsity_state(self) -> dict[str, Any] | None:
+        return self._state_to_load if self._started is None else self._started.state_dict()
+
+    @functools.cached_property
+    def _found(self) -> Structure:
+        model, shapes = unwrap(self._model), self._engine().shapes
+        if not is_whole(model):
+            return structure_for(model, self._settings, shapes=shapes)
+        run = self._loss_fn_on_a_batch if self._example_input is None else None
+        return structure_for(model, self._settings, shapes=shapes, example_input=self._example_input, run=run)
+
+    def _engine(self) -> SteppingEngine:
+        engine = engine_for(self._model, self.optimizer)
+        if not isinstance(engine, SteppingEngine) or not engine.shards:
+            raise SparsityError(
+                "The optimizer trains none of this model's parameters. Build it from model.parameters(). Under "
+                "DeepSpeed, use SparsityCallback, or give SparseOptimizer the LightningModule itself as its model."
+            )
+        return engine
+
+    def _sparsifier(self) -> Sparsifier:
+        """Made at first use, when the model is on its device and an epoch's length is known."""
+        if self._started is None:
+            started = Sparsifier(self._settings, self._model, self._found, self._engine(), self._length)
+            if self._state_to_load is not None:
+                started.load_state_dict(self._state_to_load)
+            self._started, self._state_to_load = started, None
+        elif self._started.run.engine.is_stale():
+            self._started.change_engine(self._engine())
+        return self._started
+
+
+def _evaluate(sparsifier: Sparsifier, closure: Callable[[], Any]) -> Any:
+    """Run the user's closure and, in a variance-reduced epoch, run it again at the snapshot with the same dropout."""
+    random_state = RandomState(sparsifier.run.engine.device) if sparsifier.reduces_variance else None
+    loss = closure()
+    if isinstance(loss, Tensor) and loss.numel() == 1:
+        sparsifier.observe_loss(loss.reshape(()))
+    if random_state is not None:
+
+        def replay() -> None:
+            random_state.restore()
+            closure()
+
+        sparsifier.reduce_variance([replay])
+    return loss
+
+
+_ENDED: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+"""Each Trainer's state at the end of its last fit, for a second fit that goes on from there."""
+
+
+class _OptimizersCallback(SparsityCallback):
+    """Stands in for a SparseOptimizer that ``configure_optimizers`` returned, until the next fit."""
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            # The next module may not want it. If it does, its optimizer installs another.
+            trainer.callbacks = [other for other in trainer.callbacks if other is not self]
+            _ENDED[trainer] = self._paused
+
+
+def _install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback | None:
+    """Inside ``configure_optimizers``, hand the work to a callback, which can reach the loader, loggers and engine."""
+    trainer = getattr(model, "_trainer", None)
+    if trainer is None or trainer.state.fn != "fit" or trainer.state.status != "running":
+        return None
+    callback = _OptimizersCallback(**options)
+    callback._paused = _ENDED.pop(trainer, None)
+    trainer.callbacks = [callback, *trainer.callbacks]
+    SparsityCallback.setup(callback, trainer, model, "fit")
+    # Most strategies have read the checkpoint before they ask for optimizers.
+    if loaded := trainer._checkpoint_connector._loaded_checkpoint:
+        callback.on_load_checkpoint(trainer, model, loaded)
+    return callback

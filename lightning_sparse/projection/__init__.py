@@ -1,0 +1,1 @@
+"""Applies the rules to the weights that this rank owns."""

@@ -1,0 +1,56 @@
+"""What a method can do with the regularized weights, whether they form groups or count one by one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+from lightning_sparse.engines.base import BaseStep
+from lightning_sparse.reading import LayerReading
+from lightning_sparse.rules import Rule, Scalar
+
+Rates = Callable[[int], Scalar]
+"""The step size of each of the optimizer's parameter groups."""
+
+
+class Slope(NamedTuple):
+    """For each group: the sums of its weights ``x`` and a gradient ``g``, its step size and its ``lam``."""
+
+    xx: Tensor
+    xg: Tensor
+    gg: Tensor
+    lr: Scalar
+    lam: Tensor
+
+
+class Census(NamedTuple):
+    layers: tuple[LayerReading, ...]
+    norms: float
+    """The sum of the groups' norms, each times its family's weight."""
+    newly_zeroed: int
+    revived: int
+    zero: Tensor | None = None
+    """Which groups are zero. Not given for single entries."""
+
+
+class Projector(ABC):
+    """Every method here is collective when the model is sharded."""
+
+    @abstractmethod
+    def step(self, rule: Rule, lam: float, rates: Rates, base_step: BaseStep, update: int) -> None:
+        """Take the base step, then apply the rule, within the limits that a target sets for this update."""
+
+    @abstractmethod
+    def total(
+        self, terms: Callable[[Slope], Tensor], gradients: Mapping[str, Tensor | None], lam: float, rates: Rates
+    ) -> Tensor:
+        """Sum ``terms`` (quantities by groups) over the groups that no target has claimed."""
+
+    @abstractmethod
+    def census(self, *, remember: bool = False) -> Census:
+        """Count the zeros. Changes are counted from the last census that was remembered."""
+
+    @abstractmethod
+    def copy_zeros(self, others: Mapping[str, Tensor]) -> None:
+        """Zero the groups that are zero here in another set of flat weights, such as an average."""

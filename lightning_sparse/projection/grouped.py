@@ -1,0 +1,163 @@
+"""Steps on groups: sums per group, at most one all-reduce, then two coefficients per group."""
+
+import itertools
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from lightning_sparse.engines.base import BaseStep, PerShard, Placement, working_dtype
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.projection.base import Census, Projector, Rates, Slope
+from lightning_sparse.projection.blocks import blocks_of
+from lightning_sparse.projection.kernels import BlockKernels
+from lightning_sparse.reading import LayerReading
+from lightning_sparse.rules import Rule, Sums, Unchanged
+from lightning_sparse.target.grouped import GroupTarget
+
+
+class GroupProjector(Projector):
+    """Groups are numbered family by family, and every vector here has one value per group."""
+
+    def __init__(self, placement: Placement, structure: Structure) -> None:
+        self.target: GroupTarget | None = None
+        self._placement = placement
+        self._families = structure.families
+        self.sizes = [family.size(placement.shapes) for family in structure]
+        names = list(dict.fromkeys(name for family in structure for name in family.members))
+        self._shards = [placement.shards[name] for name in names]
+        index = {name: position for position, name in enumerate(names)}
+        firsts = itertools.accumulate(self.sizes, initial=0)
+        blocks = [
+            block
+            for family, count, first in zip(structure, self.sizes, firsts, strict=False)
+            for name, span in family.member_spans()
+            for block in blocks_of(placement.shards[name], index[name], span, count, first)
+        ]
+        weights = self._weights()
+        self.dtype, self.device = working_dtype(weights[0].dtype), weights[0].device
+        self._kernels = BlockKernels(blocks, weights, self.dtype, self.device)
+
+        group_of_slot = torch.cat(
+            [torch.arange(0)] + [torch.arange(b.first_group, b.first_group + b.groups) for b in self._kernels.blocks]
+        )
+        self._slots_of_group = _slots_of_each_group(group_of_slot, sum(self.sizes)).to(self.device)
+        self._group_of_slot = group_of_slot.to(self.device)
+        weights_on_lam = torch.tensor([family.weight for family in structure], dtype=self.dtype)
+        self._weight_on_lam = weights_on_lam.repeat_interleave(torch.tensor(self.sizes)).to(self.device)
+        # A family whose members have different rates goes by its first member.
+        param_groups = [placement.shards[next(iter(family.members))].param_group for family in structure]
+        self._rate_runs = [
+            (param_group, sum(size for _, size in run))
+            for param_group, run in itertools.groupby(zip(param_groups, self.sizes, strict=True), lambda pair: pair[0])
+        ]
+        self._was_zero: Tensor | None = None
+
+    def step(self, rule: Rule, lam: float, rates: Rates, base_step: BaseStep, update: int) -> None:
+        target, kernels, weights = self.target, self._kernels, self._weights()
+        partials = []
+        observing = target is not None and target.observes(update)
+        if observing:
+            gradients = [shard.gradient() for shard in self._shards]
+            partials.append(kernels.products(weights, gradients, silencing_only=True))
+        if rule.reads_start:
+            kernels.save(weights)
+
+        base_step()
+
+        weights = self._weights()
+        if target is not None and isinstance(rule, Unchanged):
+            if target.is_finished(update):
+                kernels.combine(weights, None, self._per_slot((~target.marked).to(self.dtype)))
+                return
+            if not observing and update < target.schedule.start:
+                return
+            wanted = None if target.schedule.starts_round(update) else self._per_slot(target.marked)
+            partials.append(kernels.squares(weights, wanted))
+        elif rule.reads_start:
+            partials.extend(kernels.step_sums(weights))
+        else:
+            partials.append(kernels.squares(weights))
+
+        totals = self._per_group(torch.stack(partials))
+        sums = Sums(*totals[-3:]) if rule.reads_start else Sums.at_rest(totals[-1])
+        lr = self._rates(rates)
+        a, b = rule(sums, lr, lr * lam * self._weight_on_lam)
+        if target is not None:
+            a, b = target.limit(update, sums, a, b, totals[0] if observing else None)
+        kernels.combine(weights, self._per_slot(a) if rule.reads_start else None, self._per_slot(b))
+
+    def total(
+        self, terms: Callable[[Slope], Tensor], gradients: Mapping[str, Tensor | None], lam: float, rates: Rates
+    ) -> Tensor:
+        x, g = self._weights(), [gradients.get(shard.name) for shard in self._shards]
+        kernels = self._kernels
+        xx, xg, gg = self._per_group(torch.stack([kernels.squares(x), kernels.products(x, g), kernels.squares(g)]))
+        values = terms(Slope(xx, xg, gg, self._rates(rates), lam * self._weight_on_lam))
+        return (values if self.target is None else values * ~self.target.marked).sum(-1)
+
+    def census(self, *, remember: bool = False) -> Census:
+        nonzeros = self.nonzeros()
+        norms = self._per_group(self._kernels.squares(self._weights())).sqrt() @ self._weight_on_lam
+        nonzeros = nonzeros.cpu()
+        zero = nonzeros == 0
+        was_zero = zero if self._was_zero is None else self._was_zero
+        if remember:
+            self._was_zero = zero
+        shapes = self._placement.shapes
+        layers = tuple(
+            LayerReading(
+                name=family.name,
+                kind=family.kind,
+                groups=len(counts),
+                zero_groups=int((counts == 0).sum()),
+                entries=family.entries(shapes),
+                nonzero_entries=int(counts.sum()),
+                alive=tuple((counts > 0).tolist()) if family.kind == "heads" else None,
+            )
+            for family, counts in zip(self._families, nonzeros.split(self.sizes), strict=True)
+        )
+        return Census(layers, float(norms), int((zero & ~was_zero).sum()), int((was_zero & ~zero).sum()), zero)
+
+    def nonzeros(self) -> Tensor:
+        return self._per_group(self._kernels.nonzeros(self._weights()))
+
+    def copy_zeros(self, others: Mapping[str, Tensor]) -> None:
+        self._keep(others, self.nonzeros() > 0)
+
+    def without(self, dropped: Tensor) -> PerShard:
+        """A copy of the regularized weights in which the given groups are zero."""
+        point = PerShard({shard.name: shard.weight().clone() for shard in self._shards})
+        self._keep(point, ~dropped)
+        return point
+
+    def _keep(self, flats: Mapping[str, Tensor], kept: Tensor) -> None:
+        self._kernels.combine([flats[shard.name] for shard in self._shards], None, self._per_slot(kept.to(self.dtype)))
+
+    def _weights(self) -> list[Tensor]:
+        return [shard.weight() for shard in self._shards]
+
+    def _rates(self, rates: Rates) -> Tensor:
+        lr = torch.empty_like(self._weight_on_lam)
+        for (param_group, _), part in zip(self._rate_runs, lr.split([n for _, n in self._rate_runs]), strict=True):
+            part.fill_(rates(param_group))
+        return lr
+
+    def _per_slot(self, values: Tensor) -> Tensor:
+        return values.index_select(0, self._group_of_slot)
+
+    def _per_group(self, partials: Tensor) -> Tensor:
+        # A gather, because index_add is not deterministic on CUDA and DDP's replicas must round alike.
+        padded = torch.nn.functional.pad(partials, (0, 1))
+        gathered = padded.index_select(-1, self._slots_of_group.flatten()).unflatten(-1, self._slots_of_group.shape)
+        return self._placement.sum_over_shards(gathered.sum(-2))
+
+
+def _slots_of_each_group(group_of_slot: Tensor, groups: int) -> Tensor:
+    """A table with a column of slots for each group, filled up with the number after the last slot."""
+    counts = torch.bincount(group_of_slot, minlength=groups)
+    sorted_groups, slots = group_of_slot.sort(stable=True)
+    place = torch.arange(len(slots)) - (counts.cumsum(0) - counts)[sorted_groups]
+    table = torch.full((max(int(counts.max()), 1), groups), len(slots))
+    table[place, sorted_groups] = slots
+    return table

@@ -1,0 +1,180 @@
+"""One run of sparse training: the core that the callback and the optimizer wrapper both drive."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import nn
+
+from lightning_sparse import checkpoints
+from lightning_sparse.durations import RunLength
+from lightning_sparse.engines.base import BaseStep, Engine, Pass, accumulate
+from lightning_sparse.errors import SparsityError, SparsityWarning
+from lightning_sparse.groups.resolve import is_elementwise, leave_out
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.isolation import undisturbed
+from lightning_sparse.measuring import MeanLoss, reading_of
+from lightning_sparse.methods.base import Run
+from lightning_sparse.methods.plain import PlainPolicy
+from lightning_sparse.projection.base import Projector
+from lightning_sparse.projection.elementwise import ElementProjector
+from lightning_sparse.projection.grouped import GroupProjector
+from lightning_sparse.reading import Reading
+from lightning_sparse.settings import Settings
+from lightning_sparse.target.elementwise import ElementTarget
+from lightning_sparse.target.grouped import GroupTarget
+from lightning_sparse.target.schedule import Schedule
+
+
+class Sparsifier:
+    """For each update, a driver calls :meth:`prepare`, computes gradients, :meth:`reduce_variance`, :meth:`update`.
+
+    ``found`` is every family that was asked for. ``structure`` is those that can be trained now.
+    """
+
+    def __init__(self, settings: Settings, model: nn.Module, found: Structure, engine: Engine, length: RunLength):
+        self.settings, self.found = settings, found
+        self.epoch = -1
+        self.schedule = settings.target and settings.target.schedule(length)
+        self._epoch_loss, self._recent_loss = MeanLoss(), MeanLoss()
+        self.run = Run(model, engine, self._build_projector(engine), length)
+        self.policy = settings.method.policy(self.run) if settings.method else PlainPolicy(None, self.run)
+
+    def _build_projector(self, engine: Engine) -> Projector:
+        self.structure = leave_out(self.found, lambda name: name not in engine.shards, "frozen, or in no optimizer")
+        if not self.structure.families:
+            raise SparsityError(
+                "Every group has a parameter that is frozen or in no optimizer, so nothing could become sparse. "
+                "Train the layers that should shrink from the start, and build the optimizer from this model."
+            )
+        target, schedule = self.settings.target, self.schedule
+        self._target: GroupTarget | ElementTarget | None = None
+        if is_elementwise(self.structure):
+            elements = ElementProjector(engine, self.structure)
+            if target and schedule:
+                self._target = elements.target = ElementTarget(target, schedule, self.structure, engine)
+            return elements
+        groups = GroupProjector(engine, self.structure)
+        if target and schedule:
+            self._target = GroupTarget(target, schedule, self.structure, engine, groups.dtype, groups.device)
+            groups.target = self._target
+        return groups
+
+    def change_engine(self, engine: Engine) -> None:
+        """Go on with more trainable parameters than before."""
+        families, target_state = len(self.structure), self._target and self._target.state_dict()
+        self.run.engine, self.run.projector = engine, self._build_projector(engine)
+        if self._target and self.schedule and target_state:
+            self._target.load_state_dict(target_state)
+            if len(self.structure) > families and self.run.updates > self.schedule.last_choice:
+                warnings.warn(
+                    "Layers were unfrozen after the last round of pruning, so they stay dense and the target is missed. "
+                    "Unfreeze them earlier, or raise prune_after.",
+                    SparsityWarning,
+                    stacklevel=2,
+                )
+
+    @property
+    def target_is_met(self) -> bool:
+        return self.schedule is not None and self.run.updates >= self.schedule.end
+
+    @property
+    def reduces_variance(self) -> bool:
+        return self.policy.snapshot() is not None
+
+    @torch.no_grad()
+    def begin_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+        self.policy.end_epoch()
+        losses, self._epoch_loss = self._epoch_loss, MeanLoss()
+        self.policy.begin_epoch(lambda: losses.over_ranks(self.run.engine))
+
+    @torch.no_grad()
+    def prepare(self) -> None:
+        self.policy.prepare()
+
+    def observe_loss(self, loss: torch.Tensor) -> None:
+        self._epoch_loss.add(loss)
+        self._recent_loss.add(loss)
+
+    @torch.no_grad()
+    def reduce_variance(self, replays: Sequence[Pass]) -> None:
+        """Turn the gradient ``g(x)`` into ``g(x) - g(s) + full(s)``. ``replays`` repeat the passes that made it."""
+        snapshot, engine = self.policy.snapshot(), self.run.engine
+        if snapshot is None or (gradients := engine.take_gradients()) is None:
+            return
+        point, full_gradient = snapshot
+        with undisturbed(self.run.model, engine.device), engine.weights_at(point):
+            stale = engine.gradient(replays)
+        for name, gradient in stale.items():
+            accumulate(gradients, name, gradient.neg_())
+        for name, gradient in full_gradient.items():
+            accumulate(gradients, name, gradient)
+        engine.give_gradients(gradients)
+
+    @torch.no_grad()
+    def update(self, base_step: BaseStep) -> None:
+        self.policy.update(base_step)
+        self.run.updates += 1
+
+    @torch.no_grad()
+    def read(self, *, for_curve: bool = False) -> Reading:
+        """Count and measure. The loss and the changes in groups are those since the last reading for the curves."""
+        census = self.run.projector.census(remember=for_curve)
+        scalars = self.policy.scalars()
+        if self.schedule is not None:
+            scalars["target"] = self.schedule.due(self.run.updates)
+        lam = self.settings.method and self.settings.method.lam
+        loss = self._recent_loss.over_ranks(self.run.engine)
+        if for_curve:
+            self._recent_loss = MeanLoss()
+        return reading_of(census, self.structure, self.run.engine.shapes, scalars, loss, lam)
+
+    def shortfall(self, reading: Reading) -> str | None:
+        """What to tell a user whose run ends here without the sparsity that was asked for."""
+        zeros, updates = reading.scalars["sparsity/group_sparsity"], self.run.updates
+        if self.schedule is not None and not self.target_is_met:
+            return (
+                f"The run ended after {updates} steps, before the sparsity target was met at step {self.schedule.end}: "
+                f"{zeros:.1%} of the groups are zero. Resume it, shorten prune_after or prune_for, or hold off early "
+                "stopping with the Trainer's min_steps."
+            )
+        if self.schedule is None and zeros == 0:
+            return (
+                f"The run ended with no zero group after {updates} steps of {self.settings.method}. "
+                "Raise lam or epsilon, train for longer, or set target_sparsity, which is always met."
+            )
+        return None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Collective. The first rank's result is whole, and loads on any number of ranks."""
+        settings = self.settings
+        state = {
+            "version": checkpoints.VERSION,
+            "method": settings.method_name,
+            "target": settings.target and [settings.target.sparsity, settings.target.unit],
+            "structure": self.found.to_dict(),
+            "updates": self.run.updates,
+            "epoch": self.epoch,
+            "epoch_loss": self._epoch_loss.over_ranks(self.run.engine),
+            "policy": self.policy.state_dict(),
+            "schedule": self.schedule and asdict(self.schedule),
+            "pruning": self._target and self._target.state_dict(),
+        }
+        return checkpoints.gather(state, self.run.engine)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        checkpoints.check_settings(state, self.settings)
+        checkpoints.check_groups(state, self.found, self.run.engine.shapes)
+        state = checkpoints.scatter(state, self.run.engine)
+        self.run.updates, self.epoch = state["updates"], state["epoch"]
+        if state["epoch_loss"] is not None:
+            self._epoch_loss.add(torch.tensor(state["epoch_loss"], dtype=torch.float64))
+        self.policy.load_state_dict(state["policy"])
+        if self._target is not None and self.schedule is not None:
+            # Once pruning has begun its timetable stands, even if the run has been made longer.
+            if state["updates"] > min(state["schedule"]["start"], self.schedule.start):
+                self._target.schedule = self.schedule = Schedule(**state["schedule"])
+            self._target.load_state_dict(state["pruning"])

@@ -1,0 +1,83 @@
+"""Finds a LightningModule's groups, running it on an example where that is needed."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from lightning_sparse.engines import is_whole, placement_of
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.groups.resolve import resolve_groups
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.isolation import undisturbed
+from lightning_sparse.settings import Settings
+from lightning_sparse.trainer.passes import copy_of, extra_pass, on_device, step_arguments
+
+_FIND_BEFOREHAND = "find the groups beforehand on a whole model, with groups=find_groups(model, example_input)"
+
+
+def needs_a_run(settings: Settings) -> bool:
+    groups, prices_flops = settings.groups, settings.target is not None and settings.target.unit == "flops"
+    return groups == "auto" or (prices_flops and not (isinstance(groups, Structure) and groups.flops))
+
+
+def find_structure(trainer: Any, settings: Settings, *, is_set_up: bool) -> Structure:
+    """``is_set_up`` is false before the strategy has moved, cast and sharded the module."""
+    module = trainer.lightning_module
+    can_run = is_whole(module) and not (is_set_up and trainer.strategy.handles_gradient_accumulation)
+    if not needs_a_run(settings) or not can_run:
+        shapes = placement_of(trainer.model).shapes
+        try:
+            return structure_for(module, settings, shapes=shapes)
+        except SparsityError as error:
+            if not needs_a_run(settings):
+                raise
+            raise SparsityError(
+                f"This model was sharded as it was built, so it cannot be traced: {_FIND_BEFOREHAND}. ({error})"
+            ) from error
+
+    with undisturbed(module, module.device), ExitStack() as precision:
+        try:
+            example, run = _example_and_run(trainer, is_set_up)
+            if is_set_up:
+                precision.enter_context(trainer.precision_plugin.train_step_context())
+            return structure_for(module, settings, example_input=example, run=run)
+        except SparsityError:
+            raise
+        except Exception as error:
+            raise SparsityError(
+                f"The module could not be run to find its groups ({type(error).__name__}: {error}). "
+                f"Set its example_input_array, or {_FIND_BEFOREHAND}."
+            ) from error
+
+
+def structure_for(model: Any, settings: Settings, **options: Any) -> Structure:
+    """Resolve the settings' groups, with FLOPs if the target counts them."""
+    structure = resolve_groups(model, settings.groups, exclude=settings.exclude, **options)
+    if settings.target is None or settings.target.unit != "flops" or structure.flops is not None:
+        return structure
+    example, run = options.get("example_input"), options.get("run")
+    if example is None and run is None:
+        raise SparsityError(
+            "target_unit='flops' needs an example input to count them on. Give one, or use 'parameters'."
+        )
+    from lightning_sparse.groups.discovery import find_groups
+
+    return replace(structure, flops=find_groups(model, example, run=run).flops)
+
+
+def _example_and_run(trainer: Any, is_set_up: bool) -> tuple[Any, Callable[[], Any] | None]:
+    module = trainer.lightning_module
+
+    def prepared(batch: Any) -> Any:
+        return on_device(trainer, trainer.precision_plugin.convert_input(batch) if is_set_up else batch, module.device)
+
+    if module.example_input_array is not None:
+        return prepared(module.example_input_array), None
+    loaders = trainer.fit_loop._combined_loader if is_set_up else trainer.fit_loop._data_source.dataloader()
+    with extra_pass(loaders) as batches:
+        batch = prepared(next(batches))
+    if module.automatic_optimization:
+        return None, lambda: module.training_step(*step_arguments(trainer, copy_of(batch), 0))
+    # A manual training_step would step the optimizer.
+    return (batch[0] if isinstance(batch, tuple | list) else batch), None

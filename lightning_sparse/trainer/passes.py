@@ -1,0 +1,123 @@
+"""Extra passes through the user's own ``training_step`` and training loader."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from pytorch_lightning.utilities import CombinedLoader
+from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from lightning_sparse.engines.base import Pass
+from lightning_sparse.engines.patching import replaced
+from lightning_sparse.isolation import RandomState
+from lightning_sparse.loaders import Batches, generators_kept, independent, snapshot_length
+from lightning_sparse.objective import TrainingData
+from lightning_sparse.trainer.compat import is_a, shards_parameters
+
+
+def training_data(trainer: Any, snapshot_batches: int | float | None) -> TrainingData:
+    def batches() -> Batches:
+        length = snapshot_length(snapshot_batches, trainer.num_training_batches)
+        bar = trainer.progress_bar_callback
+        quiet = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
+        with extra_pass(trainer.fit_loop._combined_loader) as fresh:
+            for batch in tqdm(itertools.islice(fresh, length), "Snapshot", length, leave=False, disable=quiet):
+                if batch is not None:
+                    yield on_device(trainer, trainer.precision_plugin.convert_input(batch))
+
+    return TrainingData(batches, lambda batch, index: training_loss(trainer, step_arguments(trainer, batch, index)))
+
+
+@contextmanager
+def extra_pass(loaders: Any) -> Iterator[Iterator[Any]]:
+    """The batches of one loader or of several, combined as the Trainer combines them."""
+    if is_a(loaders, "CombinedLoader"):
+        combined = CombinedLoader(loaders.iterables, loaders._mode)
+        combined.limits = loaders.limits
+    else:
+        combined = CombinedLoader(loaders, "max_size_cycle")
+    combined.flattened = [independent(loader) for loader in combined.flattened]
+    with generators_kept(combined.flattened):
+        yield (batch for batch, _, _ in combined)
+
+
+def on_device(trainer: Any, batch: Any, device: torch.device | None = None) -> Any:
+    """The batch after the module's three transfer hooks."""
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+    return trainer.strategy.batch_to_device(batch, device, dataloader_idx=0)
+
+
+def step_arguments(trainer: Any, batch: Any, index: int) -> tuple[Any, ...]:
+    takes_index = is_param_in_hook_signature(trainer.lightning_module.training_step, "batch_idx", min_args=2)
+    return (batch, index) if takes_index else (batch,)
+
+
+def training_loss(trainer: Any, arguments: tuple[Any, ...]) -> Tensor | None:
+    strategy = trainer.strategy
+    if shards_parameters(strategy):
+        # Through the class, since the instance's method may be recording a window.
+        return loss_of(type(strategy).training_step(strategy, *arguments))
+    # Past DDP, which would reduce the gradient of every batch.
+    with trainer.precision_plugin.train_step_context():
+        return loss_of(trainer.lightning_module.training_step(*arguments))
+
+
+def loss_of(output: Any) -> Tensor | None:
+    loss = output.get("loss") if isinstance(output, Mapping) else output
+    return loss if isinstance(loss, Tensor) else None
+
+
+class Window:
+    """Records the batches of one update, with the random state each began in, so that they can be replayed."""
+
+    def __init__(self, trainer: Any, is_wanted: Callable[[], bool]) -> None:
+        self._trainer, self._is_wanted = trainer, is_wanted
+        self._recorded: list[tuple[tuple[Any, ...], RandomState]] = []
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        strategy = self._trainer.strategy
+        training_step = strategy.training_step
+
+        def record_and_step(*arguments: Any) -> Any:
+            if self._is_wanted():
+                self._recorded.append((copy_of(arguments), RandomState(strategy.root_device)))
+            return training_step(*arguments)
+
+        with replaced(strategy, "training_step", record_and_step):
+            yield
+
+    def take_replays(self, gradient_scale: float) -> list[Pass]:
+        trainer, recorded, self._recorded = self._trainer, self._recorded, []
+        scale = gradient_scale / trainer.accumulate_grad_batches
+
+        def replay(arguments: tuple[Any, ...], random_state: RandomState) -> Pass:
+            def run() -> Tensor | None:
+                random_state.restore()
+                loss = training_loss(trainer, arguments)
+                return None if loss is None else loss * scale
+
+            return run
+
+        return [replay(*entry) for entry in recorded]
+
+
+def copy_of(batch: Any) -> Any:
+    """A batch that stays as it is when ``training_step`` pops keys from the original or changes it in place."""
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.clone()
+        # Copying keeps a mapping's class and attributes, which rebuilding it from its items may not.
+        duplicate = copy.copy(item)
+        for key, value in item.items():
+            duplicate[key] = copy_of(value)
+        return duplicate
+
+    return apply_to_collection(batch, (Tensor, MutableMapping), copied, allow_frozen=True)

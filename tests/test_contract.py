@@ -1,0 +1,131 @@
+"""One contract for every method and every way of using it: whole runs equal a literal reading of the papers."""
+
+import dataclasses
+import functools
+
+import lightning.pytorch
+import pytest
+import torch
+
+import lightning_sparse as ls
+from tests import problem
+from tests.literal import Paper
+from tests.problem import CASES, Regression, assert_same_weights, weights
+
+EPOCHS = 8
+BATCHES = list(problem.loader(dtype=torch.float64))
+
+
+def paper_run(options, epochs=EPOCHS, decay=0.9):
+    paper = Paper(
+        Regression().double(), options["method"], options.get("groups", "elements"), options.get("exclude", ())
+    )
+    for epoch in range(epochs):
+        paper.epoch(BATCHES, 0.15 * decay**epoch)
+    return paper
+
+
+@functools.cache
+def expected(case):
+    return paper_run(CASES[case])
+
+
+def fit(module, *callbacks, trainer_class=None):
+    options = {"max_epochs": EPOCHS, "precision": "64-true"}
+    if trainer_class is None:
+        trainer = problem.trainer(*callbacks, **options)
+    else:
+        trainer = trainer_class(accelerator="cpu", callbacks=list(callbacks), **problem.QUIET, **options)
+    trainer.fit(module.double(), problem.loader(dtype=torch.float64))
+    return weights(module)
+
+
+def with_callback(options):
+    return fit(Regression(), ls.SparsityCallback(**options))
+
+
+def with_unified_package(options):
+    class Unified(lightning.pytorch.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.optimizer_name, self.decay, self.net = "sgd", 0.9, problem.network()
+
+        forward, loss = Regression.forward, Regression.loss
+        training_step, configure_optimizers = Regression.training_step, Regression.configure_optimizers
+
+    return fit(Unified(), ls.SparsityCallback(**options), trainer_class=lightning.pytorch.Trainer)
+
+
+def from_configure_optimizers(options):
+    class Wrapping(Regression):
+        def configure_optimizers(self):
+            optimizer = ls.SparseOptimizer(problem.base_optimizer("sgd", self.named_parameters()), self, **options)
+            return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.decay)]
+
+    return fit(Wrapping())
+
+
+def in_plain_loop(options, epochs=EPOCHS, decay=0.9, base=None):
+    module = Regression().double()
+    optimizer = base(module.parameters()) if base else problem.base_optimizer("sgd", module.named_parameters())
+    if options is not None:
+        optimizer = ls.SparseOptimizer(optimizer, module, **options)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, decay)
+    for _ in range(epochs):
+        if options is not None:
+            optimizer.begin_epoch(BATCHES, module.loss)
+        for batch in BATCHES:
+
+            def closure(batch=batch):
+                optimizer.zero_grad()
+                loss = module.loss(batch)
+                loss.backward()
+                return loss
+
+            optimizer.step(closure)
+        scheduler.step()
+    return weights(module)
+
+
+@pytest.mark.filterwarnings("error:.*lr_scheduler.step", "error:.*has been overridden")
+@pytest.mark.parametrize("run", [with_callback, with_unified_package, from_configure_optimizers, in_plain_loop])
+@pytest.mark.parametrize("case", CASES)
+def test_a_run_equals_the_paper(case, run):
+    assert_same_weights(run(CASES[case]), expected(case).weights(), 1e-9)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_cases_make_some_zeros_and_take_every_kind_of_step(case):
+    paper = expected(case)
+    zero_groups = sum(bool(paper.x[indices].norm() == 0) for indices, _ in paper.groups)
+    assert 0 < zero_groups < len(paper.groups)
+    assert len(set(paper.phases)) == (2 if isinstance(paper.method, ls.OBProxSG | ls.HSPG | ls.AdaHSPG) else 1)
+
+
+def test_adaptive_epsilon_follows_the_paper_and_the_guard_holds_it_back():
+    papers = {}
+    for epsilon in ("paper", "auto"):
+        options = {"method": ls.AdaHSPG(0.05, epsilon=epsilon), "groups": problem.FAMILIES}
+        papers[epsilon] = paper_run(options, epochs=60, decay=0.97)
+        assert_same_weights(in_plain_loop(options, epochs=60, decay=0.97), papers[epsilon].weights(), 1e-9)
+    assert max(papers["auto"].epsilons) > 0.5
+    assert papers["auto"].cap < 0.999
+    assert papers["auto"].epsilons != papers["paper"].epsilons
+
+
+BASES = {
+    "momentum": functools.partial(torch.optim.SGD, lr=0.05, momentum=0.9, nesterov=True, weight_decay=0.01),
+    "adamw": functools.partial(torch.optim.AdamW, lr=0.01),
+    "fused": functools.partial(torch.optim.AdamW, lr=0.01, fused=True),
+    "adagrad": functools.partial(torch.optim.Adagrad, lr=0.05),
+    "lbfgs": functools.partial(torch.optim.LBFGS, lr=0.05, max_iter=3),
+}
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("case", ["prox_sg", "prox_sg_l1", "obprox_sg_plus", "hspg"])
+def test_without_a_penalty_proximal_steps_are_the_base_optimizers(case, base):
+    method = CASES[case]["method"]
+    changes = {"prox_for": 1000} if hasattr(method, "prox_for") else {}
+    options = {**CASES[case], "method": dataclasses.replace(method, lam=0.0, **changes)}
+    assert_same_weights(in_plain_loop(options, 2, base=BASES[base]), in_plain_loop(None, 2, base=BASES[base]))
