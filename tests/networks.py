@@ -175,7 +175,7 @@ NETWORKS = {
     "fused gate": (lambda: Net(swiglu, a=nn.Linear(192, 12), out=nn.Linear(6, 3)), {"a": 6}),
     "layers written by hand": (
         lambda: Net(
-            lambda n, x: (x.flatten(1) @ n.first + n.bias).relu() @ n.second,
+            lambda n, x: (x.flatten(1) @ n.first + n.bias).relu() @ n.second + 1,
             first=nn.Parameter(torch.randn(192, 7)),
             bias=nn.Parameter(torch.zeros(7)),
             second=nn.Parameter(torch.randn(7, 3)),

@@ -177,7 +177,7 @@ class Distilling(nn.Module):
         self.register_buffer("seen", torch.zeros(()))
         self.losses, self.steps = [], 0
 
-    def step(self):
+    def training_step(self):
         scores, labels = self.student(IMAGES), torch.tensor([random.randrange(3), np.random.randint(3)])
         with torch.no_grad():
             soft = self.teacher(IMAGES).softmax(1)
@@ -193,17 +193,20 @@ def test_a_training_step_is_traced_and_leaves_no_mark():
     model = Distilling()
     state, modes = copy.deepcopy(model.state_dict()), [module.training for module in model.modules()]
     generators = torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()
-    structure = find_groups(model, run=model.step)
+    structure = find_groups(model, run=model.training_step)
 
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
     assert [module.training for module in model.modules()] == modes
     assert (torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()) == generators
-    assert (model.losses, model.steps, model.accuracy.update_count, int(model.accuracy.fn + model.accuracy.tp)) == (
-        ([], 0, 0, 0)
-    )
+    assert (
+        model.losses,
+        model.steps,
+        model.accuracy.update_count,
+        int(model.accuracy.fn + model.accuracy.tp),
+    ) == (([], 0, 0, 0))
     assert names(structure) == ["student.0.0", "teacher.0.0"]
     assert structure.flops.total == independent_flops(model.student, IMAGES)
-    assert find_groups(model, run=model.step) == structure
+    assert find_groups(model, run=model.training_step) == structure
 
 
 def test_an_example_and_a_run_both_constrain_the_groups():
@@ -236,6 +239,17 @@ def test_a_compiled_part_is_traced_without_compiling_it():
     model = nn.Sequential(torch.compile(nn.Sequential(unit(3, 6), unit(6, 4)), backend=backend), head(4))
     assert names(find_groups(model, IMAGES)) == ["0._orig_mod.0.0", "0._orig_mod.1.0"]
     assert names(find_groups(model, IMAGES, exclude=["0.1"])) == ["0._orig_mod.0.0"]
+
+
+def test_a_copy_on_the_meta_device_gives_the_same_groups():
+    with torch.device("meta"):
+        weightless = ResNet18(width=0.125)
+    assert find_groups(weightless, IMAGES) == find_groups(ResNet18(width=0.125), IMAGES)
+
+
+def test_lazy_layers_are_built_by_the_run():
+    model = nn.Sequential(nn.LazyLinear(6), nn.ReLU(), nn.LazyLinear(2))
+    assert names(find_groups(model, ROWS)) == ["0"]
 
 
 def test_mixed_precision_gives_the_same_groups():

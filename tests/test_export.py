@@ -15,6 +15,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
+from lightning_sparse import SparsityCallback
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.export import compact, compare, folder, load_compact, save_compact
 from lightning_sparse.groups.discovery import find_groups
@@ -148,8 +149,6 @@ class Autoencoder(pl.LightningModule):
 
 
 def test_a_fitted_module_loses_the_groups_of_its_run_but_not_its_outputs():
-    from lightning_sparse import SparsityCallback
-
     module, callback = Autoencoder(), SparsityCallback(target_sparsity=0.3, verbose=False)
     trainer = pl.Trainer(max_epochs=40, callbacks=[callback], accelerator="cpu", barebones=True)
     trainer.fit(module, DataLoader(IMAGES, batch_size=2))
@@ -180,7 +179,7 @@ def test_a_compiled_model_is_compacted_and_loads_without_compiling(how, tmp_path
         module = torch.compile(module, backend="eager")
     if how == "by lightning":
         module = pl.utilities.compile.from_compiled(module)
-    small = compact(module, IMAGES)
+    small = compact(module, IMAGES, groups=find_groups(Autoencoder(), IMAGES))
     assert count_parameters(small) < count_parameters(module)
     nn.init.zeros_(next(module.parameters()))  # The copy must not run the original.
     assert_same(small(IMAGES), expected)

@@ -36,7 +36,6 @@ def main(argv: list[str]) -> None:
     model, example = _rebuild(arguments.config or _find_config(arguments.checkpoint), checkpoint)
     structure = checkpoint.get("lightning_sparse", {}).get("structure")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"You are trying to `self\.log\(\)`")
         warnings.simplefilter("error", SparsityWarning)
         try:
             small = compact(model, example, groups=structure and Structure.from_dict(structure))
@@ -100,7 +99,8 @@ def _instantiate(config: Path, sections: dict[str, Any], key: str) -> Any:
     try:
         return parser.instantiate(parser.parse_object({key: sections[key]}))[key]
     except argparse.ArgumentError as error:
-        raise SparsityError(f"{config} does not describe the {key} by class_path and init_args: {error}") from error
+        problem = " ".join(str(error).split())
+        raise SparsityError(f"{config} does not describe the {key} by class_path and init_args: {problem}") from error
 
 
 def _set_up(model: Any, data: Any) -> Any:
@@ -115,7 +115,7 @@ def _set_up(model: Any, data: Any) -> Any:
     for owner in owners:
         owner.setup("fit")
     model.configure_model()
-    model.trainer = None  # So that self.log does nothing.
+    model.trainer = None
     return data
 
 

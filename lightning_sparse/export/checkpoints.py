@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError, import_extra
-from lightning_sparse.groups.discovery.find import plain_name
+from lightning_sparse.groups.names import plain_name
 
 Model = TypeVar("Model", bound=nn.Module)
 

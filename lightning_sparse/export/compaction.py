@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError, SparsityWarning
-from lightning_sparse.export.cutting import cut_copy, indices_to_keep, named_tensors
+from lightning_sparse.export.cutting import cut_copy, indices_to_keep, named_tensors, require_whole
 from lightning_sparse.export.examples import made_up_example, own_example
 from lightning_sparse.export.sizes import measuring_bare_norms
 from lightning_sparse.groups.discovery.find import NOT_RUN, find_groups
-from lightning_sparse.groups.discovery.running import bind_example, run_example, tensors_in, undisturbed
+from lightning_sparse.groups.discovery.running import bind_example, run_example, tensors_in, trial_run
 from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.names import plain_name, unwrap
 from lightning_sparse.groups.structure import Structure
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -37,16 +38,16 @@ def compact(model: Model, example_input: Any = None, *, groups: Iterable[GroupFa
     Raises:
         SparsityError: If the copy's outputs on the example differ from the model's.
     """
-    _require_whole(model)
+    model = cast(Model, unwrap(model))
+    require_whole(model)
     own = own_example(model, example_input)
     example = made_up_example(model) if own is None else own
     found = find_groups(model, example)
     trained = _removable(model, _trained_groups(model) if groups is None else groups)
     if own is not None:  # What training only passed on, forward may return.
-        needed = {f"{layer}.weight" for layer, reason in found.left_out.items() if reason != NOT_RUN}
-        trained = [family for family in trained if needed.isdisjoint(family.members)]
-    claimed = {name for family in trained for name in family.members}
-    masks = indices_to_keep(model, [*trained, *(family for family in found if claimed.isdisjoint(family.members))])
+        trained = _apart_from(trained, (f"{layer}.weight" for layer, why in found.left_out.items() if why != NOT_RUN))
+    others = _apart_from(found, (name for family in trained for name in family.members))
+    masks = indices_to_keep(model, trained + others)
     small = cut_copy(model, masks)
     if masks:
         with measuring_bare_norms(small):
@@ -54,15 +55,6 @@ def compact(model: Model, example_input: Any = None, *, groups: Iterable[GroupFa
     else:
         warnings.warn(f"Nothing was removed: {_why_nothing(model, found)}", SparsityWarning, stacklevel=2)
     return cast(Model, small)
-
-
-def _require_whole(model: nn.Module) -> None:
-    for name, parameter in model.named_parameters():
-        if hasattr(parameter, "ds_shape") or hasattr(parameter, "placements") or "_fsdp_wrapped_module" in name:
-            raise SparsityError(
-                f"{name!r} is sharded, so this rank holds only part of the model. Save a checkpoint, then call "
-                "compact(load_weights(path, fresh_model)), or run `lightning-sparse export` on it."
-            )
 
 
 def _trained_groups(model: Any) -> Iterable[GroupFamily]:
@@ -74,12 +66,17 @@ def _trained_groups(model: Any) -> Iterable[GroupFamily]:
     return next((structure for structure in structures if isinstance(structure, Structure)), ())
 
 
+def _apart_from(families: Iterable[GroupFamily], parameters: Iterable[str]) -> list[GroupFamily]:
+    names = set(map(plain_name, parameters))
+    return [family for family in families if names.isdisjoint(map(plain_name, family.members))]
+
+
 def _removable(model: nn.Module, families: Iterable[GroupFamily]) -> list[GroupFamily]:
     """The families that say which columns read them. Others, such as plain rows, cannot be cut as they stand."""
     removable = [family for family in families if family.followers]
     names = named_tensors(model).keys()
     for family in removable:
-        if missing := sorted({*family.members, *family.followers} - names):
+        if missing := sorted(set(map(plain_name, [*family.members, *family.followers])) - names):
             raise SparsityError(f"Family {family.name!r} names {missing[0]!r}, which this model does not have.")
     return removable
 
@@ -117,7 +114,7 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any) -> N
 
 
 def _outputs(model: nn.Module, example: Any) -> list[Tensor]:
-    with undisturbed(model), torch.no_grad():
+    with trial_run(model), torch.no_grad():
         model.eval()
         return list(tensors_in(run_example(model, bind_example(model, example))))
 

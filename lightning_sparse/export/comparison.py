@@ -12,7 +12,7 @@ from torch import nn
 from lightning_sparse.export.examples import made_up_example, own_example
 from lightning_sparse.groups.discovery.flops import FlopCounter
 from lightning_sparse.groups.discovery.observer import observing
-from lightning_sparse.groups.discovery.running import bind_example, run_example, undisturbed
+from lightning_sparse.groups.discovery.running import bind_example, device_of, run_example, trial_run
 
 _MIN_TURNS = 5
 
@@ -57,7 +57,7 @@ def compare(dense: nn.Module, small: nn.Module, example_input: Any = None, *, se
     example = own_example(dense, example_input)
     example = made_up_example(dense) if example is None else example
     models = [dense, small]
-    with undisturbed(dense), undisturbed(small), torch.no_grad():
+    with trial_run(dense), trial_run(small), torch.no_grad():
         calls = [bind_example(model.eval(), example) for model in models]
         flops = [_count_flops(model, call) for model, call in zip(models, calls, strict=True)]  # A warm-up, too.
         turns: list[list[float]] = []
@@ -76,7 +76,7 @@ def _count_flops(model: nn.Module, call: Callable[[], Any]) -> float:
 
 
 def _time(model: nn.Module, call: Callable[[], Any]) -> float:
-    device = next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
+    device = device_of(model)
     synchronize = torch.cpu.synchronize if device.type == "cpu" else torch.accelerator.synchronize
     synchronize(device)
     start = time.perf_counter()

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_sparse.engines import is_whole
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.sizes import set_size_attributes, sizes_after_cut
 from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.names import plain_name
 from lightning_sparse.groups.whole import group_norms, groups_of_indices
 
-Masks = dict[tuple[str, int], Tensor]
-"""For a dimension of a named tensor, which indices stay."""
+Masks = dict[tuple[Tensor, int], Tensor]
+"""For a dimension of a parameter or buffer, which indices stay."""
 
 
 def indices_to_keep(model: nn.Module, families: Iterable[GroupFamily]) -> Masks:
@@ -26,18 +28,17 @@ def indices_to_keep(model: nn.Module, families: Iterable[GroupFamily]) -> Masks:
         if kept.all():
             continue
         for name, span in [*family.member_spans(), *family.follower_spans()]:
-            shape = tensors[name].shape
-            mask = masks.setdefault((name, span.dim % len(shape)), torch.ones(shape[span.dim], dtype=torch.bool))
-            mask[span.start : span.stop] &= kept[groups_of_indices(span, shape, len(kept))]
+            tensor = tensors[plain_name(name)]
+            whole = torch.ones(tensor.shape[span.dim], dtype=torch.bool)
+            mask = masks.setdefault((tensor, span.dim % tensor.ndim), whole)
+            mask[span.start : span.stop] &= kept[groups_of_indices(span, tensor.shape, len(kept))]
     return masks
 
 
 def cut_copy(model: nn.Module, masks: Masks) -> nn.Module:
     """A deep copy with only the masked indices. Ties, frozen weights, devices and memory formats carry over."""
-    tensors = named_tensors(model)
     cut: dict[int, Tensor] = {}
-    for (name, dim), mask in masks.items():
-        tensor = tensors[name]
+    for (tensor, dim), mask in masks.items():
         cut[id(tensor)] = _select(cut.get(id(tensor), tensor), dim, mask)
     small = _deep_copy(model, cut)
     set_size_attributes(small, sizes_after_cut(model, cut))
@@ -45,8 +46,17 @@ def cut_copy(model: nn.Module, masks: Masks) -> nn.Module:
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """Parameters and buffers, tied ones under each of their names."""
-    return dict([*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)])
+    """Parameters and buffers, tied ones under each of their names, and as if nothing had been compiled."""
+    named = [*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)]
+    return {plain_name(name): tensor for name, tensor in named}
+
+
+def require_whole(model: nn.Module) -> None:
+    if not is_whole(model):
+        raise SparsityError(
+            "The model is sharded, so this process holds only part of its weights. Save a checkpoint, then call "
+            "compact(load_weights(path, fresh_model)), or run `lightning-sparse export` on it."
+        )
 
 
 def _select(tensor: Tensor, dim: int, mask: Tensor) -> Tensor:

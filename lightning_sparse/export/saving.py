@@ -10,11 +10,11 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.export.cutting import named_tensors
+from lightning_sparse.export.cutting import named_tensors, require_whole
 from lightning_sparse.export.folder import RECORD, WEIGHTS, read_folder, write_folder
 from lightning_sparse.export.pretrained import build_pretrained, describe_pretrained
 from lightning_sparse.export.sizes import set_size_attributes, size_attributes
-from lightning_sparse.groups.discovery.find import plain_name
+from lightning_sparse.groups.names import plain_name, unwrap
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -29,6 +29,8 @@ def save_compact(model: nn.Module, directory: str | PathLike[str], *, tokenizer:
         directory: The folder, which is made if need be.
         tokenizer: A Hugging Face tokenizer or processor to save with it.
     """
+    model = unwrap(model)
+    require_whole(model)
     state = _state(model)
     first_names: dict[int, str] = {}
     tied = {
@@ -96,7 +98,7 @@ def _state(model: nn.Module) -> dict[str, Tensor]:
     if extra := next((name for name in state if name.endswith("_extra_state")), None):
         raise SparsityError(f"An export cannot hold {extra!r}. Keep that state in a buffer instead.")
     persistent = {id(tensor) for tensor in state.values()}
-    return {plain_name(name): tensor for name, tensor in named_tensors(model).items() if id(tensor) in persistent}
+    return {name: tensor for name, tensor in named_tensors(model).items() if id(tensor) in persistent}
 
 
 def _unshared(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -139,7 +141,7 @@ def _require_fit(directory: Path, model: nn.Module, saved: Mapping[str, Tensor])
 def _assign(model: nn.Module, weights: Mapping[str, Tensor], tied: Mapping[str, str], frozen: set[str]) -> None:
     loaded: dict[str, Tensor] = {}
     for path, dense in named_tensors(model).items():
-        name = tied.get(plain_name(path), plain_name(path))
+        name = tied.get(path, path)
         if name not in weights:  # A buffer that is not persistent.
             continue
         if name not in loaded:

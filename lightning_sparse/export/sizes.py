@@ -54,19 +54,16 @@ def sizes_after_cut(dense: nn.Module, cut: Mapping[int, Tensor]) -> dict[str, in
 @contextmanager
 def measuring_bare_norms(model: nn.Module) -> Iterator[None]:
     """A norm with no weight or statistics has no tensor to take its size from, so take it from its next input."""
-    measured: dict[Any, int] = {}
-
-    def measure(norm: Any, inputs: tuple[Tensor, ...]) -> None:
-        unbatched = inputs[0].ndim == _UNBATCHED_DIMS.get(type(norm))
-        measured[norm] = norm.num_features = inputs[0].shape[0 if unbatched else 1]
-
     with ExitStack() as hooks:
         for module in model.modules():
             if isinstance(module, _NORMS) and _defining_tensor(module) is None:
-                hooks.enter_context(module.register_forward_pre_hook(measure))
+                hooks.enter_context(module.register_forward_pre_hook(_measure_input))
         yield
-    for norm, size in measured.items():  # A run that leaves the model undisturbed has put the old sizes back.
-        norm.num_features = size
+
+
+def _measure_input(norm: Any, inputs: tuple[Tensor, ...]) -> None:
+    unbatched = inputs[0].ndim == _UNBATCHED_DIMS.get(type(norm))
+    norm.num_features = inputs[0].shape[0 if unbatched else 1]
 
 
 def _size_names(module: nn.Module) -> tuple[str, ...]:

@@ -1,12 +1,14 @@
 """Reads and zeroes groups in a model whose parameters are whole, not sharded."""
 
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 import torch
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.family import GroupFamily, Span, part_widths
+from lightning_sparse.groups.names import plain_name, unwrap
 
 
 def group_norms(model: nn.Module, family: GroupFamily) -> Tensor:
@@ -29,7 +31,7 @@ def zero_groups(model: nn.Module, family: GroupFamily, mask: Tensor | Sequence[b
 
 def group_count(model: nn.Module, family: GroupFamily) -> int:
     name = next(iter(family.members))
-    return family.size({name: model.get_parameter(name).shape})
+    return family.size({name: _parameter(model, name).shape})
 
 
 def groups_of_indices(span: Span, shape: Sequence[int], count: int) -> Tensor:
@@ -37,10 +39,18 @@ def groups_of_indices(span: Span, shape: Sequence[int], count: int) -> Tensor:
     return torch.repeat_interleave(torch.tensor(part_widths(span.length(shape), count)))
 
 
+def _parameter(model: nn.Module, name: str) -> Tensor:
+    """A parameter by its name, with or without the parts that wrappers add: they pass attributes on."""
+    try:
+        return attrgetter(plain_name(name))(unwrap(model))
+    except AttributeError:
+        raise SparsityError(f"A family names {name!r}, which this model does not have.") from None
+
+
 def _member_parts(model: nn.Module, family: GroupFamily) -> Iterator[tuple[Tensor, Tensor]]:
     """Each member span as a view with its split dimension first, and the group of each index."""
     count = group_count(model, family)
     for name, span in family.member_spans():
-        parameter = model.get_parameter(name).detach()
+        parameter = _parameter(model, name).detach()
         part = parameter.movedim(span.dim, 0)[span.start : span.stop]
         yield part, groups_of_indices(span, parameter.shape, count)

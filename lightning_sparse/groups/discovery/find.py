@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
 
@@ -16,9 +15,10 @@ from lightning_sparse.groups.discovery.flops import FlopCounter
 from lightning_sparse.groups.discovery.observer import observing
 from lightning_sparse.groups.discovery.registry import block_families
 from lightning_sparse.groups.discovery.rules.layers import CONVOLUTIONS
-from lightning_sparse.groups.discovery.running import BATCH_NORMS, bind_example, run_example, undisturbed
+from lightning_sparse.groups.discovery.running import BATCH_NORMS, bind_example, run_example, trial_run
 from lightning_sparse.groups.discovery.tracer import Tracer
 from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.names import matches, plain_name
 from lightning_sparse.groups.structure import Structure
 
 NOT_TRACED = "the model was not run on an example"
@@ -62,7 +62,7 @@ def find_groups(
     patterns = [exclude] if isinstance(exclude, str) else list(exclude)
     kept = []
     for family in families:
-        if any(_matches(name, patterns) for name in family.members):
+        if any(matches(plain_name(name), patterns) for name in family.members):
             reasons.update(_by_layer(model, dict.fromkeys(family.members, EXCLUDED)))
         else:
             kept.append(family)
@@ -74,14 +74,9 @@ def find_groups(
     return Structure(tuple(kept), _left_out(model, kept, reasons, NOT_TRACED if flops is None else NOT_RUN), flops)
 
 
-def plain_name(name: str) -> str:
-    """A name as it would be without ``torch.compile``."""
-    return name.replace("_orig_mod.", "")
-
-
 def _trace(model: nn.Module, example_input: Any, run: Callable[[], Any] | None) -> tuple[Tracer, FlopCounter]:
     tracer, counter = Tracer(model), FlopCounter(model)
-    with undisturbed(model):
+    with trial_run(model):
         if run is not None:
             _hold_statistics(model)
             with observing(model, tracer, *([counter] if example_input is None else [])):
@@ -109,11 +104,6 @@ def _hold_statistics(model: nn.Module) -> None:
     for module in model.modules():
         if isinstance(module, BATCH_NORMS):
             module.eval()
-
-
-def _matches(name: str, patterns: Sequence[str]) -> bool:
-    spellings = (name, plain_name(name))
-    return any(fnmatchcase(n, glob) for n in spellings for pattern in patterns for glob in (pattern, f"{pattern}.*"))
 
 
 def _by_layer(model: nn.Module, reasons: Mapping[str, str]) -> dict[str, str]:

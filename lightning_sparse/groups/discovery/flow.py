@@ -76,7 +76,7 @@ class Flow:
         if channels is not None:
             self.coupling.block(channels.units, "a later operation works along another dimension")
         units = self.coupling.new_units(tensor.shape[dim])
-        self.coupling.block(units, "its channels are tied to a tensor that cannot shrink")
+        self.coupling.block(units, "it is combined with a tensor that cannot shrink")
         return Channels.zeroed(dim, units)
 
     def track(self, tensor: Tensor, channels: Channels | None) -> None:
@@ -102,11 +102,7 @@ class Flow:
 
 
 def _place(tensor: Tensor) -> tuple[Any, Any]:
-    """The memory a tensor lies in, and which view of it this is.
-
-    Tensors are known by this and not by identity, because an autograd function that returns its input makes an alias
-    with no operation to observe.
-    """
+    """The memory a tensor lies in, and which view of it this is. So aliases, such as ``x.detach()``, are one."""
     if type(tensor) is Tensor and not tensor.is_nested:
         with suppress(RuntimeError):  # It is sparse, or inside vmap or one of its relatives.
             return tensor.untyped_storage(), (tensor.storage_offset(), tensor.shape, tensor.stride())

@@ -1,19 +1,17 @@
 """Runs a user's model without leaving a mark on it."""
 
 import dataclasses
-import random
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
-from torch.nn.modules.lazy import LazyModuleMixin
 
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.isolation import undisturbed
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
@@ -53,55 +51,26 @@ def run_example(model: nn.Module, call: Callable[[], Any]) -> Any:
 
 
 @contextmanager
-def undisturbed(model: nn.Module) -> Iterator[None]:
-    """Run eagerly; then restore modes, buffers, metric states, counters and the random generators."""
-    with ExitStack() as stack:
-        accelerators = {p.device for p in model.parameters() if p.device.type not in ("cpu", "meta")}
-        device_type = next(iter(accelerators)).type if accelerators else "cuda"
-        stack.enter_context(torch.random.fork_rng(list(accelerators), device_type=device_type))
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
+def trial_run(model: nn.Module) -> Iterator[None]:
+    """Run without compiling. Afterwards the modules' modes are put back, with all that ``undisturbed`` keeps."""
+    with undisturbed(model, device_of(model)), ExitStack() as stack:
         if "torch._dynamo" in sys.modules:  # Otherwise nothing is compiled, and the import would cost seconds.
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         for module in model.modules():
-            _restore_later(module, stack)
+            stack.callback(setattr, module, "training", module.training)
         yield
 
 
-def _restore_later(module: nn.Module, stack: ExitStack) -> None:
-    stack.callback(setattr, module, "training", module.training)
-    if isinstance(module, LazyModuleMixin):
-        return
-    for name, value in [*vars(module).items(), *module.named_buffers(recurse=False)]:
-        if isinstance(value, Tensor) and not value.requires_grad:
-            stack.callback(_refill, value, value.clone())
-        elif type(value) is list:
-            stack.callback(value.__setitem__, slice(None), list(value))
-        elif not isinstance(value, int | float):
-            continue
-        stack.callback(_rebind, module, name, value)
-
-
-def _refill(tensor: Tensor, saved: Tensor) -> None:
-    # Writing an unchanged tensor could fail: it may be an expanded view, or saved for a backward pass.
-    if tensor.layout == torch.strided and not tensor.is_meta and not torch.equal(tensor, saved):
-        tensor.copy_(saved)
-
-
-def _rebind(module: nn.Module, name: str, value: Any) -> None:
-    if getattr(module, name, None) is not value:
-        setattr(module, name, value)
+def device_of(model: nn.Module) -> torch.device:
+    return next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
 
 
 def _to_model(model: nn.Module, example: Any) -> Any:
     """Move an example to the model's device, and to its precision if it has only one."""
-    parameters = list(model.parameters())
-    if not parameters:
-        return example
-    dtypes = {p.dtype for p in parameters}
+    dtypes = [*{parameter.dtype for parameter in model.parameters()}]
 
     def move(tensor: Tensor) -> Tensor:
         cast = tensor.is_floating_point() and len(dtypes) == 1
-        return tensor.to(parameters[0].device, parameters[0].dtype if cast else tensor.dtype)
+        return tensor.to(device_of(model), dtypes[0] if cast else tensor.dtype)
 
     return apply_to_collection(example, Tensor, move, allow_frozen=True)

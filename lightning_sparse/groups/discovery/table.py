@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from math import prod
 
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.structure import Structure
@@ -46,7 +45,7 @@ def _family_lines(families: Sequence[GroupFamily], shapes: Mapping[str, Sequence
     for label, some in folded:
         kinds = ", ".join(dict.fromkeys(family.kind for family in some)) if label != "Total" else ""
         groups = sum(family.size(shapes) for family in some)
-        entries = sum(_entries(family, shapes) for family in some)
+        entries = sum(family.entries(shapes) for family in some)
         rows.append((label, kinds, str(len(some)), f"{groups:,}", f"{entries:,}"))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map("{:{}{}}".format, row, "<<>>>", widths)) for row in rows]
@@ -61,9 +60,3 @@ def _fold(names: Sequence[str], limit: int) -> dict[str, list[str]]:
         if len(alike) <= limit:
             break
     return {pattern if len(some) > 1 else some[0]: some for pattern, some in alike.items()}
-
-
-def _entries(family: GroupFamily, shapes: Mapping[str, Sequence[int]]) -> int:
-    return sum(
-        prod(shapes[name]) // shapes[name][span.dim] * span.length(shapes[name]) for name, span in family.member_spans()
-    )

@@ -73,8 +73,10 @@ def divide(flow: Flow, call: Call) -> Channels | None:
     return numerator
 
 
-@rule("expand_as")
-def expand_as(flow: Flow, call: Call) -> Channels | None:
+@rule("expand_as view_as reshape_as")
+def shaped_as(flow: Flow, call: Call) -> Channels | None:
+    if call.name != "expand_as" and call.input.shape != call.result.shape:
+        raise Opaque(f"it feeds {call.name}")
     channels, template = _operands(flow, call, Role.FOLLOWER)
     return channels or (template and template.spoiled(call.name))
 

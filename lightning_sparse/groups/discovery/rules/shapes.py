@@ -147,6 +147,11 @@ def split(flow: Flow, call: Call, channels: Channels) -> Channels:
     return channels
 
 
+@rule("scaled_dot_product_attention")
+def attention(flow: Flow, call: Call) -> Channels | None:
+    raise Opaque("it feeds attention in a block that is not registered (see register_block)")
+
+
 @unary_rule("pixel_shuffle")
 def pixel_shuffle(flow: Flow, call: Call, channels: Channels) -> Channels:
     if channels.dim != call.input.ndim - 3:
