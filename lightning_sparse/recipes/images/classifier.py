@@ -24,6 +24,7 @@ class ImageClassifier(LightningModule):
     Args:
         network: The architecture.
         channels: The images' channels.
+        image_size: The side of the example image, on which FLOPs and latency are measured.
         classes: The number of classes.
         width: A factor on every layer's channels.
         lr: The largest step size.
@@ -38,6 +39,7 @@ class ImageClassifier(LightningModule):
         self,
         network: Literal["vgg16", "resnet18", "mobilenet_v1", "small_cnn"] = "resnet18",
         channels: int = 3,
+        image_size: int = 32,
         classes: int = 10,
         width: float = 1.0,
         lr: float = 0.1,
@@ -51,7 +53,7 @@ class ImageClassifier(LightningModule):
         if network not in _NETWORKS:
             raise SparsityError(f"There is no network {network!r}. Choose one of: {', '.join(_NETWORKS)}.")
         self.network = _NETWORKS[network](channels, classes, width)
-        self.example_input_array = torch.zeros(1, channels, 32, 32)
+        self.example_input_array = torch.zeros(1, channels, image_size, image_size)
 
     @override
     def setup(self, stage: str) -> None:
@@ -65,8 +67,6 @@ class ImageClassifier(LightningModule):
                 f"The model has channels={self.hparams['channels']} and classes={self.hparams['classes']}, which do "
                 f"not fit the images. Give --model.channels {channels} --model.classes {classes}."
             )
-        # FLOPs are counted on the example, so it has to be of the real size.
-        self.example_input_array = torch.zeros(1, *source.images.shape[1:])
 
     @override
     def forward(self, images: Tensor) -> Tensor:

@@ -1,0 +1,7 @@
+# RDA: a baseline of the OBProx-SG paper, which sets gamma to 20 for CIFAR-10 and 30 for Fashion-MNIST.
+sparsity:
+  groups: elements
+  method:
+    class_path: lightning_sparse.RDA
+    init_args: {lam: 1e-4, gamma: 20}
+trainer: {max_epochs: 200}

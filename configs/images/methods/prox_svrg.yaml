@@ -1,0 +1,6 @@
+# Prox-SVRG on filters: a baseline of the HSPG and AdaHSPG+ papers.
+sparsity:
+  groups: rows
+  method:
+    class_path: lightning_sparse.ProxSVRG
+    init_args: {lam: 1e-3}
