@@ -103,6 +103,8 @@ def _png(draw: Callable[[], Figure | None]) -> bytes | None:
 
 def _curves(runs: Sequence[Run]) -> Figure | None:
     panels = [panel for panel in _PANELS if any(panel.key in run.curves for run in runs)]
+    if any(keys.LOSS in run.curves for run in runs) and not all(keys.OBJECTIVE in run.curves for run in runs):
+        panels.insert(0, _Panel("Loss", keys.LOSS))  # A target alone has no penalty, and so no objective.
     if not panels:
         return None
     columns = 2 if len(panels) == 4 else min(3, len(panels))

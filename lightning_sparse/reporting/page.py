@@ -12,6 +12,7 @@ from lightning_sparse.reporting import figures, keys
 from lightning_sparse.reporting.run import Run, layer_sparsity
 
 PAGE_NAME = "report.html"
+_SHOWN_SIZE = 0.8
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -50,7 +51,8 @@ def write_report(runs: Sequence[Run], folder: Path) -> Path:
         if png is None:
             return ""
         _write_whole(folder / f"{name}.png", png)
-        return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+        width = round(_SHOWN_SIZE * int.from_bytes(png[16:20]))  # The width in the PNG's header.
+        return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
     parts = [
         _HEAD,

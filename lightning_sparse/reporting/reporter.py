@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from lightning_sparse.errors import SparsityWarning
+from lightning_sparse.groups.structure import Structure
 from lightning_sparse.reading import Reading
 from lightning_sparse.reporting import keys
 from lightning_sparse.reporting.history import History
@@ -28,6 +29,7 @@ class Reporter:
         module: The user's module.
         config: Plain data that describes the method, the groups and the target.
         log_model: Whether to log the compacted model as a W&B artifact at the end.
+        structure: The groups in use.
     """
 
     def __init__(
@@ -37,11 +39,16 @@ class Reporter:
         config: Mapping[str, Any],
         *,
         log_model: bool,
-        structure: Any = None,
+        structure: Structure,
     ) -> None:
         self._trainer = trainer
         self._config = config
         wandb_loggers = [logger for logger in trainer.loggers if is_wandb(logger)]
+        self._artifact = None
+        if log_model:
+            from lightning_sparse.reporting.artifact import ModelArtifact
+
+            self._artifact = ModelArtifact(module, structure, wandb_loggers)
         self._loggers = list(trainer.loggers) if trainer.is_global_zero else []
         self._panels = [WandbPanels(logger, config) for logger in wandb_loggers if trainer.is_global_zero]
         self._history = History()
@@ -89,12 +96,15 @@ class Reporter:
             self._history.add_score(score, scalars[keys.GROUP_SPARSITY], step)
 
     def finish(self, reading: Reading, step: int) -> None:
-        """Log the last point, the summary, the table and the pictures."""
+        """Log the last point, the summary, the table, the pictures and, if asked, the compact model."""
         if self._recorded and (self._recorded[0], self._recorded[1].layers) == (step, reading.layers):
             self.publish(reading)
         else:
             self.record(reading, step)
         self._describe(reading, step)
+        if self._artifact and self._trainer.is_global_zero:
+            with _warn_on_failure("log the compact model"):
+                self._artifact.log({"sparsity": dict(self._config), **reading.scalars})
 
     def state_dict(self) -> dict[str, Any]:
         return self._history.state_dict()
@@ -126,7 +136,7 @@ class Reporter:
 
 @contextmanager
 def _warn_on_failure(action: str) -> Iterator[None]:
-    """No picture is worth a training run."""
+    """No picture or upload is worth a training run."""
     try:
         yield
     except Exception as error:

@@ -25,7 +25,7 @@ def build_workspace(entity: str, project: str, name: str, score: str = keys.SCOR
 
     sections = {
         "Over time": [
-            over_time("Objective", keys.OBJECTIVE),
+            over_time("Objective and loss", keys.OBJECTIVE, keys.LOSS),
             over_time("Group sparsity and its target", keys.GROUP_SPARSITY, keys.TARGET),
             over_time("Density", keys.DENSITY),
             over_time(score_title, score),
@@ -44,7 +44,7 @@ def build_workspace(entity: str, project: str, name: str, score: str = keys.SCOR
         ],
         "Inside the method": [
             over_time("Phase (0 base, 1 proximal, 2 SVRG, 3 orthant, 4 half-space, 5 dual averaging)", keys.PHASE),
-            over_time("Loss and penalty", keys.LOSS, keys.PENALTY),
+            over_time("Penalty", keys.PENALTY),
             over_time("Groups newly zeroed and revived", keys.NEWLY_ZEROED, keys.REVIVED),
             over_time("Epsilon", keys.EPSILON),
             over_time("Optimality measures", keys.CHI_HALF_SPACE, keys.CHI_PROXIMAL, log_y=True),
