@@ -47,6 +47,7 @@ LAYOUTS = {
     "original": json.dumps(nested(), indent=1, ensure_ascii=False),
     "escaped": json.dumps(nested()),
     "lines": "\n".join(json.dumps(row, ensure_ascii=False) for row in ROWS),
+    "positions_as_floats": json.dumps(ROWS).replace("19", "19.0"),
     "list": json.dumps(ROWS),
     "rows_under_data": json.dumps({"data": ROWS}),
 }

@@ -21,8 +21,8 @@ def span_loss(output: Any, batch: Batch) -> Tensor:
 class Teacher:
     """A frozen dense model for the pruned one to imitate.
 
-    It is no ``nn.Module``, so as an attribute of one it stays out of ``named_parameters()`` and checkpoints: no optimizer
-    trains it, no engine shards it and nothing prunes it. Each rank holds a whole copy.
+    It is no ``nn.Module``, so as an attribute of one it stays out of ``named_parameters()`` and checkpoints: no
+    optimizer trains it, no engine shards it and nothing prunes it. Each rank holds a whole copy.
     """
 
     def __init__(self, model: Any) -> None:

@@ -3,13 +3,17 @@
 import math
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.export import compact, save_compact
+from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.recipes.squad.answers import Candidate, best_candidates, choose_answers, score_answers
 from lightning_sparse.recipes.squad.losses import Teacher, span_loss
 from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
@@ -32,6 +36,7 @@ class QuestionAnswering(LightningModule):
         teacher: The dense model, fine-tuned and of the same shape and vocabulary. By default ``pretrained``.
         label_weight: Under distillation, the weight of the labels' loss. The teacher's logits get the rest of 1.
         layer_weight: Under distillation, the weight of the mean squared error of the layers' outputs.
+            It is large because every token and layer informs that error, which makes its gradient the least noisy.
         max_answer_length: The longest answer, in tokens.
         no_answer_threshold: How far "no answer" must beat the best span. It applies if the validation data has
             unanswerable questions, as SQuAD 2.0 does.
@@ -49,7 +54,7 @@ class QuestionAnswering(LightningModule):
         distill: bool = False,
         teacher: str | None = None,
         label_weight: float = 0.1,
-        layer_weight: float = 10.0,
+        layer_weight: float = 500.0,
         max_answer_length: int = 30,
         no_answer_threshold: float = 0.0,
         export_dir: str | None = None,
@@ -76,6 +81,8 @@ class QuestionAnswering(LightningModule):
         return self.model(*args, **kwargs)
 
     def setup(self, stage: str) -> None:
+        if stage == "fit" and self._exports and self.trainer.is_global_zero:
+            _require_writable(Path(self.hparams["export_dir"]))
         if stage == "fit" and self.hparams["distill"]:
             self._teacher = self._load_teacher(self.hparams["teacher"] or self.hparams["pretrained"])
 
@@ -88,8 +95,8 @@ class QuestionAnswering(LightningModule):
             {"params": [p for p in trained if p.ndim > 1], "weight_decay": self.hparams["weight_decay"]},
             {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
         ]
-        # The fused kernel unscales gradients itself, so Lightning refuses to clip them under fp16.
-        fused = self.trainer.precision != "16-mixed"
+        # The fused kernel unscales gradients itself, so Lightning refuses to clip them in mixed precision.
+        fused = not self.trainer.gradient_clip_val
         optimizer = torch.optim.AdamW(groups, lr=self.hparams["learning_rate"], fused=fused)
         steps = self.trainer.estimated_stepping_batches
         if not 0 <= steps < math.inf:
@@ -122,6 +129,35 @@ class QuestionAnswering(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test", self.trainer.test_dataloaders)
 
+    def on_train_end(self) -> None:
+        if not self._exports:
+            return
+        model = self._whole_model()
+        if self.trainer.is_global_zero:
+            save_compact(compact(model), self.hparams["export_dir"], tokenizer=self.tokenizer)
+            self.print(f"Exported to {self.hparams['export_dir']}")
+        self.trainer.strategy.barrier()
+
+    def save_export(self, small: "QuestionAnswering", directory: str | Path) -> None:
+        """Save a compacted copy of this module as its bare encoder and tokenizer, which load without the recipe."""
+        save_compact(small.model, directory, tokenizer=self.tokenizer)
+
+    @property
+    def _exports(self) -> bool:
+        # A trial run must not replace the export of a real one.
+        return self.hparams["export_dir"] is not None and not getattr(self.trainer, "fast_dev_run", False)
+
+    def _whole_model(self) -> Any:
+        """The encoder, on rank 0. A sharded one, and its fp32 weights, can be put together only from a checkpoint."""
+        if not isinstance(self.trainer.strategy, DeepSpeedStrategy | FSDPStrategy):
+            return self.model
+        checkpoint = Path(self.trainer.default_root_dir) / "final.ckpt"
+        self.trainer.save_checkpoint(checkpoint)
+        if not self.trainer.is_global_zero:
+            return None
+        weights = {name.removeprefix("model."): x for name, x in read_checkpoint(checkpoint)["state_dict"].items()}
+        return fill_model(load_encoder(self.hparams["pretrained"])[0], weights)
+
     def _log_scores(self, prefix: str, loader: Any) -> None:
         """Every rank scores all ranks' candidates, since a question's windows may lie anywhere, and some twice."""
         candidates, self._candidates = self._candidates, []
@@ -148,6 +184,14 @@ class QuestionAnswering(LightningModule):
         if load_tokenizer(name).get_vocab() != self.tokenizer.get_vocab():
             raise SparsityError(f"The teacher {name!r} has another vocabulary. Use one tuned from the same encoder.")
         return Teacher(model)
+
+
+def _require_writable(directory: Path) -> None:
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=directory).close()
+    except OSError as error:
+        raise SparsityError(f"Cannot write to {directory}: {error.strerror}. Give another export_dir.") from error
 
 
 def _rise_and_fall(steps: float, warmup: float, step: int) -> float:

@@ -71,7 +71,7 @@ def _file_records(path: Path) -> Iterator[Placed]:
             f"{path} has more than {MAX_CHARACTERS:,} characters, the most that is read into memory. Use a part of it."
         )
     text = _COMMENT_LINE.sub("", text)
-    decoder, line, start, end = json.JSONDecoder(), 1, 0, 0
+    decoder, line, start, end = json.JSONDecoder(parse_float=_number), 1, 0, 0
     while following := _NOT_BLANK.search(text, end):
         line, start = line + text.count("\n", start, following.start()), following.start()
         try:
@@ -84,6 +84,11 @@ def _file_records(path: Path) -> Iterator[Placed]:
         except RecursionError as error:
             raise SparsityError(f"{path}, line {line}: the JSON is nested too deeply to be SQuAD.") from error
         yield f"{path}, line {line}", value
+
+
+def _number(text: str) -> int | float:
+    """Data frames write a position as 19.0."""
+    return int(value) if (value := float(text)).is_integer() else value
 
 
 def _questions(records: Iterable[Placed]) -> Iterator[Question]:

@@ -1,0 +1,4 @@
+# DeepSpeed ZeRO-3: weights, gradients and optimizer state are sharded over this machine's GPUs.
+#   lightning-sparse fit --config configs/bert_squad.yaml --config configs/overlays/zero3.yaml
+# Without a GPU, add: --trainer.strategy deepspeed_cpu_stage_3 --trainer.devices 2
+trainer: {strategy: deepspeed_stage_3, devices: auto}

@@ -1,0 +1,10 @@
+# AdaHSPG+ as in its paper's BERT experiment: lam = 1e-3, and 30% of the groups at most.
+#   lightning-sparse fit --config configs/bert_squad.yaml --config configs/squad/adahspg_30.yaml
+sparsity:
+  method:
+    class_path: lightning_sparse.AdaHSPG
+    init_args: {lam: 1e-3}
+  target_sparsity: 0.3
+  target_unit: groups
+  round_to: 1
+  snapshot_batches: 0.05 # The paper's snapshot is a pass over all the data, each epoch.
