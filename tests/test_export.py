@@ -203,6 +203,14 @@ def test_a_module_that_holds_a_transformer_needs_no_example(tmp_path):
         load_compact(tmp_path)
 
 
+def test_a_head_on_a_transformers_pooler_shrinks_with_no_example():
+    model = Net(lambda n, x: n.out(n.encoder(x).pooler_output), encoder=build("XLMRobertaModel"), out=nn.Linear(32, 2))
+    tokens = torch.arange(2, 11)[None]
+    small = compact(pruned(model, tokens), groups=find_groups(model, tokens))
+    assert small.out.in_features < 32
+    assert_same(small(tokens), model(tokens))
+
+
 def test_the_report():
     model = pruned(nn.Sequential(nn.Flatten(), nn.Linear(192, 10), nn.Linear(10, 3))).train()
     small = compact(model, IMAGES)

@@ -51,7 +51,7 @@ def compact(model: Model, example_input: Any = None, *, groups: Iterable[GroupFa
     small = cut_copy(model, masks)
     if masks:
         with measuring_bare_norms(small):
-            _require_same_outputs(model, small, example)
+            _require_same_outputs(model, small, example, inner=own is None)
     else:
         warnings.warn(f"Nothing was removed: {_why_nothing(model, found)}", SparsityWarning, stacklevel=2)
     return cast(Model, small)
@@ -81,7 +81,8 @@ def _removable(model: nn.Module, families: Iterable[GroupFamily]) -> list[GroupF
     return removable
 
 
-def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any) -> None:
+def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any, *, inner: bool) -> None:
+    """The outputs of an ``inner`` model may lose zero channels, which the module around it no longer reads."""
     advice = (
         "Its code probably relies on a layer's width, such as a size kept in an attribute. "
         "Read sizes from the tensors instead, or train with that layer in `exclude`."
@@ -96,6 +97,8 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any) -> N
         actual = _outputs(small, example)
     except SparsityError as error:
         raise SparsityError(f"The compact model fails on the example ({error.__cause__}). {advice}") from error
+    if inner and len(actual) == len(expected):
+        actual, expected = map(list, zip(*map(_summed_where_unequal, actual, expected), strict=True))
     if [tensor.shape for tensor in actual] != [tensor.shape for tensor in expected]:
         raise SparsityError(f"The compact model's outputs have other shapes than the model's. {advice}")
     dtypes = {tensor.dtype for tensor in [*dense.parameters(), *expected]}
@@ -111,6 +114,11 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any) -> N
                 f"The compact model's output differs from the model's by {gap:.3g}, where its largest entry is "
                 f"{scale:.3g}. {advice}"
             )
+
+
+def _summed_where_unequal(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    dims = [dim for dim, (a, b) in enumerate(zip(left.shape, right.shape, strict=False)) if a != b]
+    return (left.abs().sum(dims), right.abs().sum(dims)) if dims else (left, right)
 
 
 def _outputs(model: nn.Module, example: Any) -> list[Tensor]:

@@ -31,7 +31,7 @@ def build_pretrained(description: Mapping[str, Any], weights: set[str]) -> nn.Mo
     """A dense model with random weights, of a class that the installed transformers itself provides."""
     transformers = import_extra("transformers", "transformers")
     cls: Any = getattr(transformers, str(description["class"]), None)
-    if not (isinstance(cls, type) and issubclass(cls, transformers.PreTrainedModel)):
+    if transformers.PreTrainedModel not in getattr(cls, "__mro__", ()):
         raise SparsityError(
             f"transformers {transformers.__version__} has no model {description['class']!r}. "
             "Install the version that made the export."

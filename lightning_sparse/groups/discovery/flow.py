@@ -39,6 +39,11 @@ class Channels:
     def at(self, dim: int) -> "Channels":
         return replace(self, dim=dim)
 
+    def joined(self, coupling: Coupling, table: NDArray[np.int64]) -> "Channels":
+        """One channel for each row of a table of indices. The channels in a row must go together."""
+        zero = np.asarray(self.zero[table].all(axis=1))
+        return replace(self, units=coupling.join_rows(self.units[table]), zero=zero)
+
     def spoiled(self, operation: str) -> "Channels":
         return replace(self, zero=np.zeros_like(self.zero), spoiled_by=operation)
 

@@ -3,7 +3,9 @@
 Classes are listed one by one, because a look-alike may mix its heads (with a norm or a position bias across them).
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from torch import nn
 
@@ -35,7 +37,7 @@ _LLAMA = {
     "MLP": Neurons("up_proj", "down_proj", gate="gate_proj", sizes=("intermediate_size",)),
 }
 
-_MODELS = [  # The package, the prefix of its class names, and its blocks.
+_MODELS: list[tuple[str, str, Mapping[str, Any]]] = [  # The package, its classes' prefix, and their blocks.
     ("bert", "Bert", _BERT),
     ("camembert", "Camembert", _BERT),
     ("electra", "Electra", _BERT),

@@ -45,12 +45,11 @@ class Tracer:
         flow = self.flow
         flow.attached.clear()
         try:
-            if call.name not in RULES or not results:
-                raise Opaque(IS_OUTPUT if call.name == MODEL_OUTPUT else f"it feeds {call.name}")
-            channels = RULES[call.name](flow, call)
+            channels = _apply_rule(flow, call)
             self._check_views(call, results, channels)
         except Opaque as reason:
             channels = None
+            flow.attached.clear()
             for tensor in call.tensors:
                 if given := flow.channels(tensor):
                     flow.coupling.block(given.units, str(reason))
@@ -90,6 +89,15 @@ class Tracer:
         if isinstance(call.result, torch.Size):
             return torch.Size([size if dim == channels.dim else other for dim, other in enumerate(call.result)])
         return size if call.argument(1, "dim") % call.input.ndim == channels.dim else call.result
+
+
+def _apply_rule(flow: Flow, call: Call) -> Channels | None:
+    if call.name not in RULES:
+        raise Opaque(IS_OUTPUT if call.name == MODEL_OUTPUT else f"it feeds {call.name}")
+    try:
+        return RULES[call.name](flow, call)
+    except (TypeError, ValueError, IndexError) as error:  # Torch has more overloads than the rules know.
+        raise Opaque(f"it feeds a form of {call.name} that cannot be followed") from error
 
 
 def _only_reshapes(call: Call) -> bool:

@@ -1,5 +1,6 @@
 """Rules for operations that work entry by entry."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -35,18 +36,20 @@ def not_zero(flow: Flow, call: Call, channels: Channels) -> Channels:
 
 @unary_rule(
     "relu relu6 leaky_relu elu selu celu gelu silu mish hardswish hardtanh tanh softsign tanhshrink softshrink "
-    "hardshrink threshold sigmoid hardsigmoid log_sigmoid softplus abs neg sign square sqrt pow exp expm1 log1p erf "
+    "hardshrink threshold sigmoid hardsigmoid log_sigmoid softplus abs neg sign square pow exp expm1 log1p erf "
     "sin cos clamp clamp_min clamp_max clip nan_to_num"
 )
 def activation(flow: Flow, call: Call, channels: Channels) -> Channels:
     """Whether zero stays zero can depend on the arguments, as for ``clamp``, so ask the function itself."""
     if len(call.tensors) > 1 or not call.args:
         raise Opaque(f"it feeds {call.name} with another tensor")
-    at_zero = call.function(torch.zeros(1, device="cpu"), *call.args[1:], **call.kwargs)
-    return channels if at_zero.item() == 0 else channels.spoiled(call.name)
+    at_zero = call.function(torch.zeros(1, device="cpu"), *call.args[1:], **call.kwargs).item()
+    if not math.isfinite(at_zero):
+        raise Opaque(f"it feeds {call.name}, which is not finite at zero")
+    return channels if at_zero == 0 else channels.spoiled(call.name)
 
 
-@rule("add radd iadd sub rsub isub")
+@rule("add radd iadd sub rsub isub maximum minimum")
 def add(flow: Flow, call: Call) -> Channels | None:
     left, right = _operands(flow, call, Role.MEMBER)
     if left and right:

@@ -1,6 +1,7 @@
 """Rules for operations that move, pool, join or cut dimensions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -9,6 +10,7 @@ from lightning_sparse.groups.discovery.flow import Channels, Flow, Opaque
 from lightning_sparse.groups.discovery.live_size import LiveSize
 from lightning_sparse.groups.discovery.observer import Call
 from lightning_sparse.groups.discovery.rules.book import rule, unary_rule
+from lightning_sparse.groups.discovery.running import tensors_in
 
 _POOLS = " ".join(
     f"{kind}_pool{n}d{suffix}"
@@ -41,12 +43,12 @@ def pad(flow: Flow, call: Call, channels: Channels) -> Channels:
 
 @unary_rule("mean sum amax amin max min")
 def reduce(flow: Flow, call: Call, channels: Channels) -> Channels:
-    dims = call.argument(1, "dim")
+    dims = call.argument(1, "dim", call.kwargs.get("axis"))
     dims = [dims] if isinstance(dims, int) else dims
     if not isinstance(dims, Sequence) or not dims:
         raise Opaque(f"it feeds {call.name} across its channels")
     _require_apart(call, channels, dims)
-    if call.argument(2, "keepdim"):
+    if next(tensors_in(call.result)).ndim == call.input.ndim:
         return channels
     return channels.at(channels.dim - sum(dim % call.input.ndim < channels.dim for dim in dims))
 
@@ -60,6 +62,13 @@ def permute(flow: Flow, call: Call, channels: Channels) -> Channels:
 def transpose(flow: Flow, call: Call, channels: Channels) -> Channels:
     first, second = (dim % call.input.ndim for dim in [*call.args[1:], *call.kwargs.values()][-2:])
     return channels.at({first: second, second: first}.get(channels.dim, channels.dim))
+
+
+@unary_rule("movedim moveaxis")
+def move(flow: Flow, call: Call, channels: Channels) -> Channels:
+    order = list(range(call.input.ndim))
+    order.insert(call.argument(2, "destination") % call.input.ndim, order.pop(call.argument(1, "source")))
+    return channels.at(order.index(channels.dim))
 
 
 @unary_rule("expand")
@@ -82,16 +91,15 @@ def reshape(flow: Flow, call: Call, channels: Channels) -> Channels:
         tiles = before // new_before
         if after % new_after == 0 and (dim > 0 or tiles == 1):  # The channels merge with their neighbours, if any.
             index = np.tile(np.repeat(np.arange(count), after // new_after), tiles)
-            units, zero = channels.units[index], channels.zero[index]
+            moved = replace(channels, units=channels.units[index], zero=channels.zero[index])
         elif tiles == 1 and count % size == 0:  # Each new channel is made of several old ones.
-            units = flow.coupling.join_rows(channels.units.reshape(size, -1))
-            zero = channels.zero.reshape(size, -1).all(axis=1)
+            moved = channels.joined(flow.coupling, np.arange(count).reshape(size, -1))
         else:
             continue
         others = [asked for other, asked in sizes.items() if other != dim]
         if not _adapts(sizes.get(dim, -1)) or any(isinstance(asked, LiveSize) for asked in others):
             raise Opaque(_FIXED_SIZE)
-        return Channels(dim, units, zero, channels.spoiled_by)
+        return moved.at(dim)
     raise Opaque(f"{call.name} mixes its channels with another dimension")
 
 
@@ -119,12 +127,12 @@ def concatenate(flow: Flow, call: Call) -> Channels | None:
         raise Opaque(f"it feeds {call.name} in a way that cannot be followed")
     along = call.argument(1, "dim", call.kwargs.get("axis", 0)) % call.result.ndim
     parts = [flow.channels_along(tensor, first.dim) for tensor in tensors]
-    cause = max(part.spoiled_by for part in parts)
-    units, zero = [part.units for part in parts], [part.zero for part in parts]
+    units, zero = np.concatenate([part.units for part in parts]), np.concatenate([part.zero for part in parts])
+    channels = Channels(first.dim, units, zero, max(part.spoiled_by for part in parts))
     if call.name != "stack" and along == first.dim:
-        return Channels(along, np.concatenate(units), np.concatenate(zero), cause)
+        return channels
     dim = first.dim + (call.name == "stack" and along <= first.dim)
-    return Channels(dim, flow.coupling.join_rows(np.stack(units, axis=1)), np.all(zero, axis=0), cause)
+    return channels.joined(flow.coupling, np.arange(len(units)).reshape(len(parts), -1).T).at(dim)
 
 
 @unary_rule("chunk glu")
@@ -137,8 +145,7 @@ def chunk(flow: Flow, call: Call, channels: Channels) -> Channels:
         return channels
     if len(channels.units) % parts or isinstance(parts, LiveSize):
         raise Opaque("it is cut into unequal chunks")
-    units = flow.coupling.join_rows(channels.units.reshape(parts, -1).T)
-    return Channels(along, units, channels.zero.reshape(parts, -1).all(axis=0), channels.spoiled_by)
+    return channels.joined(flow.coupling, np.arange(len(channels.units)).reshape(parts, -1).T)
 
 
 @unary_rule("split")
@@ -156,9 +163,7 @@ def attention(flow: Flow, call: Call) -> Channels | None:
 def pixel_shuffle(flow: Flow, call: Call, channels: Channels) -> Channels:
     if channels.dim != call.input.ndim - 3:
         raise Opaque("it feeds pixel_shuffle along another dimension")
-    count = call.result.shape[channels.dim]
-    units = flow.coupling.join_rows(channels.units.reshape(count, -1))
-    return Channels(channels.dim, units, channels.zero.reshape(count, -1).all(axis=1), channels.spoiled_by)
+    return channels.joined(flow.coupling, np.arange(len(channels.units)).reshape(call.result.shape[channels.dim], -1))
 
 
 def _require_apart(call: Call, channels: Channels, dims: Sequence[int]) -> None:
