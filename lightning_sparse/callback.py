@@ -122,6 +122,11 @@ class SparsityCallback(Callback):
         self.structure = self._session.sparsifier.structure
 
     @override
+    def on_before_zero_grad(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
+        if self._session is not None:
+            self._session.before_zero_grad()
+
+    @override
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         if self._session is not None:
             self._session.before_optimizer_step()

@@ -22,9 +22,11 @@ def independent(loader: Iterable[Any]) -> Iterable[Any]:
             "The training data is an iterator, which can be read only once, and an extra pass over it is needed. "
             "Use a DataLoader, or anything else that starts again each time it is iterated."
         )
-    if isinstance(loader, DataLoader) and loader.persistent_workers:
-        # Such a loader hands out one iterator, which a second pass would reset in mid-epoch.
-        loader = copy.copy(loader)
+    if not isinstance(loader, DataLoader) and not hasattr(loader, "state_dict"):
+        return loader
+    # A resumable loader remembers its place, and one with persistent workers has a single iterator to hand out.
+    loader = copy.copy(loader)
+    if isinstance(loader, DataLoader):
         vars(loader).update(persistent_workers=False, _iterator=None)
     return loader
 

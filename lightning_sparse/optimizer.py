@@ -32,7 +32,7 @@ class SparseOptimizer(Optimizer):
     """Any torch optimizer, with a sparse method or a target on top. The options are :class:`SparsityCallback`'s.
 
     ``param_groups``, ``state`` and ``defaults`` are the base optimizer's own, so a scheduler may be built on either.
-    In ``configure_optimizers``, pass the LightningModule as ``model``: the wrapper then does all that the callback does.
+    In ``configure_optimizers``, pass the LightningModule as ``model``: the wrapper then does all a callback would.
 
     Args:
         optimizer: The base optimizer.
@@ -113,7 +113,7 @@ class SparseOptimizer(Optimizer):
         return self._callback.structure if self._callback else self._found
 
     def begin_epoch(self, batches: Iterable[Any], loss_fn: Callable[[Any], Tensor]) -> None:
-        """Start an epoch in a plain loop. Prox-SVRG and AdaHSPG take their snapshot here, and other methods may skip it.
+        """Start an epoch in a plain loop. Prox-SVRG and AdaHSPG take their snapshot here.
 
         Args:
             batches: This rank's training data. It must start again each time it is iterated.

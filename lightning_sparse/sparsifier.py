@@ -34,7 +34,9 @@ class Sparsifier:
     ``found`` is every family that was asked for. ``structure`` is those that can be trained now.
     """
 
-    def __init__(self, settings: Settings, model: nn.Module, found: Structure, engine: Engine, length: RunLength):
+    def __init__(
+        self, settings: Settings, model: nn.Module, found: Structure, engine: Engine, length: RunLength
+    ) -> None:
         self.settings, self.found = settings, found
         self.epoch = -1
         self.schedule = settings.target and settings.target.schedule(length)
@@ -70,8 +72,8 @@ class Sparsifier:
             self._target.load_state_dict(target_state)
             if len(self.structure) > families and self.run.updates > self.schedule.last_choice:
                 warnings.warn(
-                    "Layers were unfrozen after the last round of pruning, so they stay dense and the target is missed. "
-                    "Unfreeze them earlier, or raise prune_after.",
+                    "Layers were unfrozen after the last round of pruning, so they stay dense and the target is "
+                    "missed. Unfreeze them earlier, or raise prune_after.",
                     SparsityWarning,
                     stacklevel=2,
                 )

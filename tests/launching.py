@@ -1,5 +1,6 @@
 """Runs a function on several real processes, in the environment that torchrun gives its ranks."""
 
+import gc
 import importlib
 import multiprocessing
 import os
@@ -53,7 +54,7 @@ def launch(target, ranks, directory, *args, timeout=400):
             process.kill()
             process.join()
     if codes != [0] * ranks:
-        logs = "\n".join(f"--- {log.name}\n{log.read_text()[-6000:]}" for log in sorted(folder.glob("*.log")))
+        logs = "\n".join(f"--- {log.name}\n{log.read_text()[-4000:]}" for log in sorted(folder.glob("*.log")))
         raise AssertionError(f"{target} ended with the exit codes {codes} (None: still running)\n{logs}")
     return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(ranks)]
 
@@ -64,6 +65,7 @@ def _run_rank(target, args, rank, environment, directory, folder):
     with (folder / f"{rank}.log").open("w") as log:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
+    gc.freeze()  # DeepSpeed collects garbage many times as it starts, which is slow with so much imported.
     code = 0
     try:
         from pytorch_lightning.utilities import rank_zero_only

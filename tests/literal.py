@@ -1,4 +1,4 @@
-"""The papers' algorithms, read literally: one flat float64 vector, one group at a time. It shares no code with the package."""
+"""The papers' algorithms, read literally: one flat float64 vector, one group at a time, no shared code."""
 
 import math
 

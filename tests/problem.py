@@ -9,28 +9,41 @@ import lightning_sparse as ls
 
 FEATURES, HIDDEN, BATCH = 11, 7, 12
 
-# Columns in uneven groups, which straddle every cut that sharding makes; and rows with a bias in another parameter group.
+# Columns in uneven groups, which straddle every shard; and rows with a bias in another parameter group.
 FAMILIES = [
     ls.GroupFamily("inputs", {"net.0.weight": 1}, count=4, weight=1.5),
     ls.GroupFamily("hidden", {"net.2.weight": 0, "net.2.bias": 0}),
 ]
 
 CASES = {
-    "prox_sg": {"method": ls.ProxSG(0.12), "groups": FAMILIES},
+    "prox_sg": {"method": ls.ProxSG(0.22), "groups": FAMILIES},
     "prox_sg_rows": {"method": ls.ProxSG(0.25), "groups": "rows", "exclude": ["net.4"]},
     "prox_sg_l1": {"method": ls.ProxSG(0.05), "groups": "elements"},
-    "prox_svrg": {"method": ls.ProxSVRG(0.12), "groups": FAMILIES},
+    "prox_svrg": {"method": ls.ProxSVRG(0.22), "groups": FAMILIES},
     "prox_svrg_l1": {"method": ls.ProxSVRG(0.05), "groups": "elements"},
-    "rda": {"method": ls.RDA(0.03, gamma=2.0), "groups": FAMILIES},
-    "rda_l1": {"method": ls.RDA(0.01, gamma=2.0), "groups": "elements"},
+    "rda": {"method": ls.RDA(0.005, gamma=1.5), "groups": FAMILIES},
+    "rda_l1": {"method": ls.RDA(0.002, gamma=1.0), "groups": "elements"},
     "obprox_sg": {"method": ls.OBProxSG(0.03, prox_for=3, orthant_for=2)},
     "obprox_sg_plus": {"method": ls.OBProxSG(0.03, prox_for=5)},
     "obprox_sg_optimality": {"method": ls.OBProxSG(0.03, switch="optimality")},
-    "hspg": {"method": ls.HSPG(0.1, prox_for=5, epsilon=0.6), "groups": FAMILIES},
+    "hspg": {"method": ls.HSPG(0.2, prox_for=5, epsilon=0.8), "groups": FAMILIES},
     "hspg_l1": {"method": ls.HSPG(0.03, prox_for=5, epsilon=0.3), "groups": "elements"},
-    "adahspg": {"method": ls.AdaHSPG(0.12, mu=8.0, epsilon=0.6), "groups": FAMILIES},
-    "adahspg_auto": {"method": ls.AdaHSPG(0.12, mu=8.0), "groups": FAMILIES},
+    "adahspg": {"method": ls.AdaHSPG(0.25, mu=30.0, kappa=0.5, epsilon=0.6), "groups": FAMILIES},
+    "adahspg_auto": {"method": ls.AdaHSPG(0.22, mu=8.0, kappa=0.3), "groups": FAMILIES},
     "adahspg_l1": {"method": ls.AdaHSPG(0.03, mu=4.0), "groups": "elements"},
+}
+
+TARGETS = {
+    "target": {"target_sparsity": 0.5, "groups": FAMILIES, "rounds": 3},
+    "target_hspg": {**CASES["hspg"], "target_sparsity": 0.3, "rounds": 3},
+    "target_adahspg": {**CASES["adahspg"], "target_sparsity": 0.3, "rounds": 3},
+    "target_l1": {"target_sparsity": 0.6, "groups": "elements", "rounds": 3},
+    "target_auto": {"target_sparsity": 0.5, "target_unit": "parameters", "rounds": 3},
+}
+OPTIONS = {
+    **CASES,
+    **TARGETS,
+    "hspg_auto": {"method": ls.HSPG(0.08, prox_for=5, epsilon="auto"), "groups": FAMILIES},
 }
 
 
@@ -52,6 +65,31 @@ def dataset(samples=54, dtype=torch.float32):
 def loader(samples=54, ranks=1, dtype=torch.float32, **options):
     """Four whole batches and a short one, by default. Lightning's sampler deals each batch out to the ranks."""
     return DataLoader(dataset(samples, dtype), batch_size=BATCH // ranks, **options)
+
+
+class Batches:
+    """A list of batches that Lightning takes for one loader, and that a checkpoint resumes in mid-epoch."""
+
+    def __init__(self, batches):
+        self.batches, self.served, self.skip = list(batches), 0, 0
+
+    def __iter__(self):
+        first, self.skip = self.skip, 0
+        return self._serve(first)
+
+    def _serve(self, first):
+        for index in range(first, len(self.batches)):
+            self.served = index + 1
+            yield self.batches[index]
+
+    def __len__(self):
+        return len(self.batches)
+
+    def state_dict(self):
+        return {"served": self.served}
+
+    def load_state_dict(self, state):
+        self.skip = state["served"] % len(self.batches)
 
 
 def base_optimizer(name, named_parameters):
@@ -83,6 +121,16 @@ class Regression(pl.LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.decay)]
 
 
+def closure(optimizer, module, batch):
+    def evaluate():
+        optimizer.zero_grad()
+        loss = module.loss(batch)
+        loss.backward()
+        return loss
+
+    return evaluate
+
+
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
@@ -92,7 +140,7 @@ def trainer(*callbacks, **options):
 
 
 def callback(case, **options):
-    return ls.SparsityCallback(**{**CASES[case], "verbose": False, **options})
+    return ls.SparsityCallback(**{**OPTIONS[case], "verbose": False, **options})
 
 
 def weights(module):

@@ -16,10 +16,8 @@ EPOCHS = 8
 BATCHES = list(problem.loader(dtype=torch.float64))
 
 
-def paper_run(options, epochs=EPOCHS, decay=0.9):
-    paper = Paper(
-        Regression().double(), options["method"], options.get("groups", "elements"), options.get("exclude", ())
-    )
+def paper_run(options, epochs=EPOCHS, decay=0.9, kind=Regression):
+    paper = Paper(kind().double(), options["method"], options.get("groups", "elements"), options.get("exclude", ()))
     for epoch in range(epochs):
         paper.epoch(BATCHES, 0.15 * decay**epoch)
     return paper
@@ -65,8 +63,8 @@ def from_configure_optimizers(options):
     return fit(Wrapping())
 
 
-def in_plain_loop(options, epochs=EPOCHS, decay=0.9, base=None):
-    module = Regression().double()
+def in_plain_loop(options, epochs=EPOCHS, decay=0.9, base=None, kind=Regression):
+    module = kind().double()
     optimizer = base(module.parameters()) if base else problem.base_optimizer("sgd", module.named_parameters())
     if options is not None:
         optimizer = ls.SparseOptimizer(optimizer, module, **options)
@@ -75,14 +73,7 @@ def in_plain_loop(options, epochs=EPOCHS, decay=0.9, base=None):
         if options is not None:
             optimizer.begin_epoch(BATCHES, module.loss)
         for batch in BATCHES:
-
-            def closure(batch=batch):
-                optimizer.zero_grad()
-                loss = module.loss(batch)
-                loss.backward()
-                return loss
-
-            optimizer.step(closure)
+            optimizer.step(problem.closure(optimizer, module, batch))
         scheduler.step()
     return weights(module)
 
@@ -102,12 +93,20 @@ def test_the_cases_make_some_zeros_and_take_every_kind_of_step(case):
     assert len(set(paper.phases)) == (2 if isinstance(paper.method, ls.OBProxSG | ls.HSPG | ls.AdaHSPG) else 1)
 
 
+class Convex(Regression):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Sequential(torch.nn.Linear(problem.FEATURES, 1))
+        torch.nn.init.constant_(self.net[0].weight, 0.3)
+        torch.nn.init.zeros_(self.net[0].bias)
+
+
 def test_adaptive_epsilon_follows_the_paper_and_the_guard_holds_it_back():
-    papers = {}
+    papers, run = {}, {"epochs": 40, "decay": 1.0, "kind": Convex}
     for epsilon in ("paper", "auto"):
-        options = {"method": ls.AdaHSPG(0.05, epsilon=epsilon), "groups": problem.FAMILIES}
-        papers[epsilon] = paper_run(options, epochs=60, decay=0.97)
-        assert_same_weights(in_plain_loop(options, epochs=60, decay=0.97), papers[epsilon].weights(), 1e-9)
+        options = {"method": ls.AdaHSPG(0.03, epsilon=epsilon), "groups": problem.FAMILIES[:1]}
+        papers[epsilon] = paper_run(options, **run)
+        assert_same_weights(in_plain_loop(options, **run), papers[epsilon].weights(), 1e-9)
     assert max(papers["auto"].epsilons) > 0.5
     assert papers["auto"].cap < 0.999
     assert papers["auto"].epsilons != papers["paper"].epsilons

@@ -92,6 +92,8 @@ class Engine(Placement, ABC):
     optimizer: torch.optim.Optimizer
     gradient_scale = 1.0
     """A factor that the engine puts on every gradient, beyond the mean over the update's batches."""
+    zero_grad_drops_batches = True
+    """Whether ``zero_grad`` discards what a window has accumulated so far."""
 
     def rate(self, param_group: int) -> float | Tensor:
         return self.optimizer.param_groups[param_group]["lr"]

@@ -106,6 +106,7 @@ class ZeroEngine(Engine):
         self._stage = _Stage3(self._zero) if engine.zero_optimization_stage() == 3 else _Stage12(self._zero)
         # Lightning divides the loss by the number of accumulated batches, and so does DeepSpeed.
         self.gradient_scale = 1 / engine.gradient_accumulation_steps()
+        self.zero_grad_drops_batches = engine.zero_optimization_stage() != 2
         self._gradients: list[Tensor | None] = [None] * len(self._stage.flats)
         self._given: PerShard | None = None
         self._patches = ExitStack()
@@ -318,6 +319,7 @@ def _check_supported(engine: Any) -> None:
         "quantized weights": engine.zero_quantized_weights(),
         "torch_autocast with a GradScaler": getattr(zero, "torch_autocast_gradscaler", None) is not None,
         "Muon": any(getattr(parameter, "use_muon", False) for parameter in engine.module.parameters()),
+        "decoupled checkpointing": engine.checkpoint_engine.is_decoupled(),
         "unmanaged gradient accumulation": not engine.managed_gradient_accumulation(),
         f"the optimizer {type(zero).__name__}": type(zero).__name__ not in known,
     }

@@ -1,7 +1,6 @@
 """FSDP: version 1, which cuts flat buffers, and version 2 (``fully_shard``), which cuts DTensors along their rows."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -35,10 +34,8 @@ class FSDPEngine(SteppingEngine):
 
 
 def is_distributed(model: nn.Module) -> bool:
-    return (
-        any(isinstance(module, FSDPModule | FullyShardedDataParallel) for module in model.modules())
-        or any(isinstance(parameter, dtensor.DTensor) for parameter in model.parameters())
-        or any(_flat_parameters(model))
+    return any(isinstance(module, FSDPModule | FullyShardedDataParallel) for module in model.modules()) or any(
+        isinstance(parameter, dtensor.DTensor) or _is_flattened(parameter) for parameter in model.parameters()
     )
 
 
@@ -51,49 +48,50 @@ def _describe(model: nn.Module, optimizer: Optimizer | None) -> tuple[dict[str, 
         if isinstance(module, FSDPModule):
             module.reshard()
     parameters = named_parameters(model)
-    if any(isinstance(parameter, FlatParameter) for parameter in parameters.values()):
-        raise SparsityError("FSDP with use_orig_params=False hides the parameters' shapes. Set use_orig_params=True.")
-    flat_of = {id(p): (flat, index) for (flat,) in _flat_parameters(model) for index, p in enumerate(flat._params)}
-    process_groups = {
-        id(module._flat_param): module.process_group if module._handle.uses_sharded_strategy else None
-        for module in FullyShardedDataParallel.fsdp_modules(model)
-        if module._handle is not None
-    }
+    places = _places_in_flat_buffers(model, parameters)
     trained = trained_parameters(parameters, optimizer)
-    shards, shard_groups = [], []
-    for name, entry in trained.items():
-        if isinstance(entry.parameter, dtensor.DTensor):
-            shard, group = _row_shard(model, name, entry)
-        elif id(entry.parameter) in flat_of:
-            flat, index = flat_of[id(entry.parameter)]
-            shard = _flat_shard(name, entry, flat, index)
-            # Handed a module inside the root wrapper, we cannot see the root's process group.
-            group = process_groups.get(id(flat), next(iter(process_groups.values()), dist.group.WORLD))
-        else:
-            shard, group = whole_shard(name, entry), None
-        shards.append(shard)
-        shard_groups.append(group)
-
-    shard_group = next(filter(None, shard_groups), None)
-    if shard_group is not None:
-        shards = [
-            shard if _same_ranks(group, shard_group) else _refused_when_used(shard)
-            for shard, group in zip(shards, shard_groups, strict=True)
-        ]
-    shapes = {
-        name: tuple(flat_of[id(p)][0]._shapes[flat_of[id(p)][1]] if id(p) in flat_of else p.shape)
-        for name, p in parameters.items()
-    }
+    located = [_locate(model, name, entry, places.get(name)) for name, entry in trained.items()]
+    shard_group = next((group for _, group in located if group is not None), None)
+    shards = [
+        shard if shard_group is None or _same_ranks(group, shard_group) else _refused_when_used(shard)
+        for shard, group in located
+    ]
+    shapes = {name: tuple(parameter.shape) for name, parameter in parameters.items()}
+    shapes |= {name: tuple(handle.flat_param._shapes[index]) for name, (handle, index) in places.items()}
     on_accelerator = dist.get_backend() != "gloo" and torch.accelerator.is_available()
     device = torch.device(torch.accelerator.current_device_index() if on_accelerator else "cpu")
     return trained, (shards, shapes, shard_group, device)
 
 
-def _flat_parameters(model: nn.Module) -> Iterator[tuple[Any]]:
-    """Version 1's flat buffers. Each is in a tuple, so that it has a truth value."""
-    for module in model.modules():
-        if isinstance(flat := vars(module).get("_flat_param"), FlatParameter):
-            yield (flat,)
+def _locate(
+    model: nn.Module, name: str, entry: Trained, place: tuple[Any, int] | None
+) -> tuple[Shard, "dist.ProcessGroup | None"]:
+    if isinstance(entry.parameter, dtensor.DTensor):
+        return _row_shard(model, name, entry)
+    if place is None:
+        return whole_shard(name, entry), None
+    handle, index = place
+    return _flat_shard(name, entry, handle.flat_param, index), (
+        handle.process_group if handle.uses_sharded_strategy else None
+    )
+
+
+def _is_flattened(parameter: nn.Parameter) -> bool:
+    return getattr(parameter, "_fsdp_flattened", False)
+
+
+def _places_in_flat_buffers(model: nn.Module, parameters: dict[str, nn.Parameter]) -> dict[str, tuple[Any, int]]:
+    """Version 1's handle of each parameter, and its index there."""
+    if any(isinstance(parameter, FlatParameter) for parameter in parameters.values()):
+        raise SparsityError("FSDP with use_orig_params=False hides the parameters' shapes. Set use_orig_params=True.")
+    # A LightningModule lies inside the root wrapper, which its Trainer holds.
+    trainer = getattr(model, "_trainer", None)
+    wrappers = FullyShardedDataParallel.fsdp_modules(model if trainer is None else trainer.model)
+    handles = [wrapper._handle for wrapper in wrappers if wrapper._handle is not None]
+    by_id = {id(p): (handle, index) for handle in handles for index, p in enumerate(handle.flat_param._params)}
+    if any(_is_flattened(parameter) and id(parameter) not in by_id for parameter in parameters.values()):
+        raise SparsityError("This module is part of an FSDP wrapper. Pass the wrapper, or the LightningModule.")
+    return {name: by_id[id(parameter)] for name, parameter in parameters.items() if id(parameter) in by_id}
 
 
 def _flat_shard(name: str, entry: Trained, flat: Any, index: int) -> Shard:

@@ -61,6 +61,9 @@ class GroupFamily:
             raise SparsityError(
                 f"Family {self.name!r} has no members. Map parameter names to dimensions, as in {{'fc.weight': 0}}."
             )
+        for name, span in (*self.member_spans(), *self.follower_spans()):
+            if not isinstance(span, Span):
+                raise SparsityError(f"Family {self.name!r} maps {name!r} to {span!r}. Give a dimension, or a Span.")
         if self.count is not None and (not isinstance(self.count, int) or self.count < 1):
             raise SparsityError(f"Family {self.name!r} has count={self.count!r}. Give a whole number of at least 1.")
         if not (math.isfinite(self.weight) and self.weight >= 0):
@@ -93,5 +96,5 @@ def part_widths(length: int, count: int) -> list[int]:
 
 def _flatten(parts: Mapping[str, Spans]) -> Iterator[tuple[str, Span]]:
     for name, spans in parts.items():
-        for span in [spans] if isinstance(spans, int | Span) else spans:
+        for span in spans if isinstance(spans, list | tuple) else [spans]:
             yield name, Span(span) if isinstance(span, int) else span

@@ -120,10 +120,10 @@ def _check_families(families: Sequence[GroupFamily], shapes: Shapes) -> None:
         seen.add(family.name)
         if (family.kind == ELEMENTS) != (families[0].kind == ELEMENTS):
             raise SparsityError("Families of kind 'elements' cannot be mixed with others. Use one sort or the other.")
-        lengths = {}
+        lengths = []
         for name, span in family.member_spans():
             dim, indices = _checked_indices(family, name, span, shapes)
-            lengths[name] = len(indices)
+            lengths.append(len(indices))
             for other, other_dim, taken in claims.setdefault(name, []):
                 if other_dim != dim or (indices.start < taken.stop and taken.start < indices.stop):
                     raise SparsityError(
@@ -131,12 +131,13 @@ def _check_families(families: Sequence[GroupFamily], shapes: Shapes) -> None:
                         "disjoint groups. Keep the parameter in one family, or give each a Span of its own."
                     )
             claims[name].append((family.name, dim, indices))
-        if family.count is None and len(set(lengths.values())) > 1:
+        if family.count is None and len(set(lengths)) > 1:
             raise SparsityError(
-                f"The members of {family.name!r} differ in length along their dimensions: {lengths}. "
+                f"The members of {family.name!r} differ in length along their dimensions: {lengths} for "
+                f"{list(family.members)}. "
                 "Correct the dimensions, or give count= to cut each member into that many parts."
             )
-        if family.count is not None and family.count > min(lengths.values()):
+        if family.count is not None and family.count > min(lengths):
             raise SparsityError(
                 f"Family {family.name!r} has count={family.count}, but its members are only this long: {lengths}. "
                 "Lower count, or split another dimension."

@@ -52,7 +52,7 @@ class Probe:
 def largest_safe_epsilon(run: Run, lam: float, lowest_ratios: Tensor) -> float:
     """Bisect for the largest epsilon whose dropped groups do not raise the objective.
 
-    Later steps will be unluckier than the probed ones, so the answer is the middle of the range that drops those groups.
+    Later steps will be unluckier than the probed ones, so this returns the middle of the range that drops them.
     """
     projector = run.projector
     assert isinstance(projector, GroupProjector)

@@ -93,6 +93,9 @@ class Window:
         with replaced(strategy, "training_step", record_and_step):
             yield
 
+    def keep_only_last(self) -> None:
+        del self._recorded[:-1]
+
     def take_replays(self, gradient_scale: float) -> list[Pass]:
         trainer, recorded, self._recorded = self._trainer, self._recorded, []
         scale = gradient_scale / trainer.accumulate_grad_batches

@@ -20,6 +20,7 @@ from lightning_sparse.sparsifier import Sparsifier
 from lightning_sparse.trainer.compat import is_a
 from lightning_sparse.trainer.passes import Window, loss_of, training_data
 from lightning_sparse.trainer.safeguards import Safeguards
+from lightning_sparse.trainer.saving import atomic_checkpoints
 
 
 class Session:
@@ -49,6 +50,7 @@ class Session:
 
         self._window = Window(trainer, lambda: self.sparsifier.reduces_variance)
         self._undo = ExitStack()
+        self._undo.enter_context(atomic_checkpoints(trainer.strategy))
         if settings.takes_snapshots:
             self._undo.enter_context(self._window.recording())
         engine.attach(self.sparsifier.update)
@@ -81,6 +83,11 @@ class Session:
         if self.sparsifier.epoch != self._trainer.current_epoch:
             self.sparsifier.begin_epoch(self._trainer.current_epoch)
         self.sparsifier.prepare()
+
+    def before_zero_grad(self) -> None:
+        # Lightning clears gradients by its own count of batches, which can fall inside one of DeepSpeed's windows.
+        if self._engine.zero_grad_drops_batches:
+            self._window.keep_only_last()
 
     def before_optimizer_step(self) -> None:
         counted = self._engine.batches_since_update()
@@ -130,7 +137,8 @@ class Session:
             return None  # The last epoch did not validate, and a repeated value would look stationary.
         if value is None and self.sparsifier.run.updates > self._updates_at_start:
             raise SparsityError(
-                f"monitor={name!r} is not logged. Log it with self.log, or choose from {sorted(trainer.callback_metrics)}."
+                f"monitor={name!r} is not logged. Log it with self.log, or choose from "
+                f"{sorted(trainer.callback_metrics)}."
             )
         return None if value is None else float(value)
 
@@ -150,9 +158,9 @@ def _check_trainer(trainer: Any, settings: Settings) -> None:
         )
     if settings.method and trainer.strategy.handles_gradient_accumulation and trainer.accumulate_grad_batches > 1:
         warnings.warn(
-            f"Lightning and DeepSpeed each divide the loss by accumulate_grad_batches={trainer.accumulate_grad_batches}. "
-            "Adam does not mind, but under SGD or RDA lam weighs that many times more than on other strategies: "
-            "divide lam by it and multiply the learning rate by it.",
+            f"Lightning and DeepSpeed each divide the loss by accumulate_grad_batches. Adam does not mind, but "
+            f"under SGD or RDA lam weighs {trainer.accumulate_grad_batches} times more than on other strategies: "
+            "divide lam by that, and multiply the learning rate by it.",
             SparsityWarning,
             stacklevel=2,
         )
