@@ -75,7 +75,7 @@ def shift_through_a_view(net, hidden):
         (lambda n, h: torch.cat([h[:, 3:], h[:, :3]], 1), {}, "picked by position"),
         (lambda n, h: h + torch.ones(6), {}, "cannot shrink"),
         (lambda n, h: torch.from_numpy(h.numpy()) + h, {}, "feeds numpy"),
-        (lambda n, h: h * (ROWS @ n.a.weight.T).sum(), {}, "cannot be followed"),
+        (lambda n, h: h * (ROWS @ n.a.weight.abs().T).sum(), {}, "cannot be followed"),
         (lambda n, h: h * h**-1, {}, "not finite at zero"),
         (lambda n, h: h.movedim((0, 1), (0, 1)), {}, "a form of movedim"),
         (overwrite, {}, "feeds setitem"),
@@ -249,6 +249,17 @@ def test_a_copy_on_the_meta_device_gives_the_same_groups():
     with torch.device("meta"):
         weightless = ResNet18(width=0.125)
     assert find_groups(weightless, IMAGES) == find_groups(ResNet18(width=0.125), IMAGES)
+
+
+def test_deepspeeds_replacement_for_linear_gives_the_same_groups(monkeypatch):
+    from deepspeed.runtime.zero.linear import zero3_linear_wrap
+
+    layers = [nn.Conv1d(3, 4, 1), nn.Flatten(), nn.Linear(32, 6), nn.Unflatten(0, (1, -1)), nn.Linear(6, 5)]
+    model = nn.Sequential(*layers, nn.Linear(5, 2))
+    expected = find_groups(model, IMAGES[..., 0])
+    monkeypatch.setattr(F, "linear", zero3_linear_wrap)
+    assert find_groups(model, run=lambda: model(IMAGES[..., 0])) == expected
+    assert names(expected) == ["0", "2", "4"]
 
 
 def test_lazy_layers_are_built_by_the_run():

@@ -7,21 +7,20 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import yaml
-from pytorch_lightning.strategies import FSDPStrategy, ModelParallelStrategy
 from torch import nn
-from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_sparse as ls
 from lightning_sparse.cli import main
 from lightning_sparse.errors import SparsityError
+from tests.engines import FullyShards, strategy
 from tests.launching import launch
 from tests.networks import assert_same, count_parameters, head, unit, zero_at_random
 from tests.squad_samples import save_encoder
 
 IMAGES = torch.randn(16, 3, 8, 8, generator=torch.Generator().manual_seed(0))
-ENGINES = ["ddp", "zero_2", "zero_3", "fsdp_1", "fsdp_2"]
+ENGINES = ["ddp", "zero2", "zero3", "fsdp1", "fsdp2"]
 
 
 class Images(pl.LightningDataModule):
@@ -54,9 +53,8 @@ class Classifier(pl.LightningModule):
         return torch.optim.SGD([parameter for parameter in self.parameters() if parameter.requires_grad], 0.05)
 
 
-class FullySharded(Classifier):
-    def configure_model(self):
-        fully_shard(self.net, mesh=self.device_mesh["data_parallel"])
+class FullySharded(FullyShards, Classifier):
+    pass
 
 
 class BuiltFromData(Classifier):
@@ -66,13 +64,6 @@ class BuiltFromData(Classifier):
 
     def setup(self, stage):
         self.net = nn.Sequential(unit(3, self.width), unit(self.width, self.trainer.datamodule.classes), head(3))
-
-
-class CPUFSDPStrategy(FSDPStrategy):
-    """The stock strategy is for GPUs only."""
-
-    def _setup_model(self, model):
-        return FullyShardedDataParallel(model, device_id=torch.device("cpu"), use_orig_params=True)
 
 
 def write_config(folder, cls=Classifier, **init_args):
@@ -99,17 +90,10 @@ def export(*arguments):
 
 def fit_on_every_engine(folder):
     """What each trained model computes while it is still sharded, and whether ``compact`` takes it as it is."""
-    strategies = {
-        "ddp": lambda: "ddp",
-        "zero_2": lambda: ls.CPUDeepSpeedStrategy(stage=2),
-        "zero_3": lambda: ls.CPUDeepSpeedStrategy(stage=3),
-        "fsdp_1": lambda: CPUFSDPStrategy(state_dict_type="sharded"),
-        "fsdp_2": lambda: ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1),
-    }
     results = {}
     for engine in ENGINES:
-        module = (FullySharded if engine == "fsdp_2" else Classifier)(width=6)
-        fit(module, Path(folder) / f"{engine}.ckpt", devices=2, strategy=strategies[engine]())
+        module = FullySharded(width=6)
+        fit(module, Path(folder) / f"{engine}.ckpt", devices=2, strategy=strategy(engine))
         try:
             direct = count_parameters(ls.compact(module, lambda model: model.net(IMAGES)))
         except SparsityError as error:
@@ -136,11 +120,11 @@ def test_every_engines_checkpoint_exports(runs, engine, tmp_path, capsys):
     assert_same(small.net(IMAGES), scores)
     assert f"{count_parameters(small):,}" in capsys.readouterr().out
     assert_same(ls.load_weights(folder / f"{engine}.ckpt", Classifier(width=6)).eval().net(IMAGES), scores)
-    assert direct == count_parameters(small) if engine in ("ddp", "zero_2") else "load_weights" in direct
+    assert direct == count_parameters(small) if engine in ("ddp", "zero2") else "load_weights" in direct
 
 
 @pytest.mark.parametrize(
-    ("engine", "part"), [("zero_2", "*rank_1*optim_states.pt"), ("zero_3", "*model_states.pt"), ("fsdp_2", "*.distcp")]
+    ("engine", "part"), [("zero2", "*rank_1*optim_states.pt"), ("zero3", "*model_states.pt"), ("fsdp2", "*.distcp")]
 )
 def test_a_folder_without_one_ranks_file_is_refused(runs, engine, part, tmp_path):
     checkpoint = shutil.copytree(runs[0] / f"{engine}.ckpt", tmp_path / "copy")

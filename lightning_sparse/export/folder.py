@@ -1,7 +1,7 @@
 """An export folder: a versioned record, ``compact.json``, and the files whose checksums it lists.
 
-Weights are named after their checksum and the record is replaced last, in one rename. So a folder holds the old export
-or the new one at every moment, and files that are not ours are left alone.
+Weights are named after their checksum and the record is replaced last, in one rename. So the earlier weights stay
+until the new export is whole, and files that are not ours are left alone.
 """
 
 import hashlib

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_sparse.groups.discovery.observer import Call
 from lightning_sparse.groups.structure import Flops
@@ -26,18 +27,20 @@ class FlopCounter:
     """A listener for :func:`observing`. Unlike torch's counter, it prices each weight and sees attention on a CPU."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._names = {id(parameter): name for name, parameter in model.named_parameters()}
+        self._names = WeakIdKeyDictionary({parameter: name for name, parameter in model.named_parameters()})
         self._entries: dict[str, int] = {}
         self._costs: list[_Cost] = []
 
     def __call__(self, call: Call) -> None:
+        if call.transposes_a_parameter and call.input in self._names:
+            self._names[call.result] = self._names[call.input]
         flops, weight = _price(call)
         if not flops:
             return
-        name = self._names.get(id(weight))
+        name = None if weight is None else self._names.get(weight)
         if name is not None and weight is not None:
             self._entries[name] = weight.numel()
-        self._costs.append(_Cost(flops, name, call.path, torch.is_grad_enabled()))
+        self._costs.append(_Cost(flops, name, call.path, call.with_grad))
 
     def result(self, heads: Mapping[str, int] | None = None) -> Flops:
         """The counts. ``heads`` maps each attention block's path to its number of groups."""

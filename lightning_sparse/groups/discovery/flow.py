@@ -50,10 +50,14 @@ class Channels:
 
 @dataclass(frozen=True)
 class Weights:
-    """A tensor computed from these parameters and buffers alone. A ``vector`` is one 1-D parameter, reshaped."""
+    """A tensor computed from these parameters and buffers alone.
+
+    A ``vector`` is one 1-D parameter, reshaped. ``transposed`` is one 2-D parameter, transposed.
+    """
 
     names: frozenset[str]
     vector: bool = False
+    transposed: bool = False
 
 
 class Flow:

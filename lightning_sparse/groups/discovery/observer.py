@@ -29,6 +29,7 @@ class Call:
     result: Any
     path: str
     module: nn.Module
+    with_grad: bool
 
     def argument(self, position: int, keyword: str, default: Any = None) -> Any:
         return self.args[position] if position < len(self.args) else self.kwargs.get(keyword, default)
@@ -41,6 +42,10 @@ class Call:
     @property
     def input(self) -> Any:
         return self.argument(0, "input")
+
+    @property
+    def transposes_a_parameter(self) -> bool:
+        return self.name in ("t", "T", "mT") and isinstance(self.input, nn.Parameter) and self.input.ndim == 2
 
     @cached_property
     def tensors(self) -> list[Tensor]:
@@ -70,11 +75,11 @@ class _Observer(TorchFunctionMode):
         self._model = model
         self._listeners = listeners
         self._paths = {id(module): path for path, module in model.named_modules()}
-        self._stack = [model]
+        self._stack = [(model, False)]
         self._reporting = False
 
     def enter(self, module: nn.Module, args: Any) -> None:
-        self._stack.append(module)
+        self._stack.append((module, module is not self._model and torch.is_grad_enabled()))
         if isinstance(module, torch.jit.ScriptModule):
             self._report("a TorchScript module", module, args, {}, None)
 
@@ -91,8 +96,9 @@ class _Observer(TorchFunctionMode):
     def _report(self, name: str, function: Any, args: Any, kwargs: Any, result: Any) -> Any:
         if self._reporting:  # A listener's own operations.
             return result
-        module = self._stack[-1]
-        call = Call(name, function, args, kwargs, result, self._paths.get(id(module), ""), module)
+        module, entered_with_grad = self._stack[-1]
+        with_grad = entered_with_grad or torch.is_grad_enabled()  # It is off inside an autograd function.
+        call = Call(name, function, args, kwargs, result, self._paths.get(id(module), ""), module, with_grad)
         self._reporting = True
         try:
             for listener in self._listeners:

@@ -78,7 +78,7 @@ class Tracer:
         vector = len(sources) == 1 and sources[0].vector and _only_reshapes(call)
         for result in results:
             if result.ndim:
-                self.flow.derive(result, Weights(names, vector))
+                self.flow.derive(result, Weights(names, vector, call.transposes_a_parameter))
 
     def _live_size(self, call: Call) -> Any:
         channels = self.flow.channels(call.input)

@@ -27,15 +27,19 @@ def linear(flow: Flow, call: Call) -> Channels | None:
     return _make(flow, call, dim, weight, 0, bias, "neurons")
 
 
-@rule("matmul mm bmm")
+@rule("matmul mm bmm addmm")
 def matmul(flow: Flow, call: Call) -> Channels | None:
-    left, right = call.tensors[:2]
-    dim = call.result.ndim - 1
-    if isinstance(right, nn.Parameter) and right.ndim == 2 and (weight := flow.name(right)):  # A layer written by hand.
-        flow.attach(weight, 0, _read(flow, left, dim), Role.READER)
-        return _make(flow, call, dim, weight, 1, None, "neurons")
+    """A linear layer written by hand. Once ZeRO-3 has run, DeepSpeed has replaced torch's by such a one."""
+    *biases, left, right = call.tensors[: 3 if call.name == "addmm" else 2]
+    dim, weights = call.result.ndim - 1, flow.weights(right)
+    is_layer = right.ndim == 2 and all(bias.shape == right.shape[1:] for bias in biases)
+    if is_layer and weights and (weights.transposed or isinstance(right, nn.Parameter)):
+        (weight,), (bias,) = weights.names, _parameters(flow, *biases) or [None]
+        rows = 0 if weights.transposed else 1
+        flow.attach(weight, 1 - rows, _read(flow, left, left.ndim - 1), Role.READER)
+        return _make(flow, call, dim, weight, rows, bias, "neurons")
     channels = flow.channels(right)
-    if flow.channels(left) or channels is None or right.ndim < 2 or channels.dim != right.ndim - 1:
+    if biases or flow.channels(left) or channels is None or right.ndim < 2 or channels.dim != right.ndim - 1:
         raise Opaque(f"it feeds {call.name}")
     return channels.at(dim)  # Rows are mixed, as by a graph's adjacency matrix, and each column stays apart.
 
