@@ -89,6 +89,13 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     assert run.curves == {keys.GROUP_SPARSITY: {4: 0.25, 9: 0.5}, "val/accuracy": {4: 0.75}}
 
 
+def test_runs_under_a_folder_come_in_the_order_of_their_numbers(tmp_path):
+    for number in (10, 2):
+        (folder := tmp_path / "bert" / "lightning_logs" / f"version_{number}").mkdir(parents=True)
+        (folder / "metrics.csv").write_text(TABLE)
+    assert [run.name for run in read_runs([tmp_path, folder])] == ["bert/version_2", "bert/version_10"]
+
+
 def test_the_half_written_last_row_of_a_killed_run_is_left_out(tmp_path):
     (tmp_path / "metrics.csv").write_text(TABLE + "0.75,1")
     with pytest.warns(ls.SparsityWarning, match="cut off"):

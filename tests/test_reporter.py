@@ -89,7 +89,8 @@ def test_notes_that_cannot_be_written_do_not_stop_the_fit(tmp_path):
         assert fit(Classifier(), pruning(), logger).global_step == 32
 
 
-def test_log_model_needs_wandb(tmp_path):
+def test_log_model_needs_wandb_except_in_a_trial_run(tmp_path):
+    assert fit(Classifier(), pruning(log_model=True), CSVLogger(tmp_path), fast_dev_run=True).global_step == 1
     with pytest.raises(ls.SparsityError, match="no WandbLogger"):
         fit(Classifier(), pruning(log_model=True), CSVLogger(tmp_path))
 
@@ -99,7 +100,7 @@ def test_log_model_needs_wandb(tmp_path):
     [
         (["train/accuracy", "val/loss", "val/accuracy"], "val/accuracy"),
         (["val/exact_match", "val/f1", "val/loss"], "val/f1"),
-        (["train_loss", "val_loss", "lr"], "val_loss"),
+        (["acc", "val_loss", "lr"], "val_loss"),
         (["val_loss", "val_perplexity"], "val_perplexity"),
         (["val_acc_step", "val_acc_epoch"], "val_acc_epoch"),
         (["loss", "Accuracy"], "Accuracy"),
@@ -123,7 +124,7 @@ def test_history_stays_small_and_even_and_keeps_a_phase_switch():
     file.seek(0)
     restored = History()
     restored.load_state_dict(torch.load(file, weights_only=True))
-    steps, phases = restored.to_run(reading, None).points(keys.PHASE)
+    steps, phases = restored.to_run(reading, {}, None).points(keys.PHASE)
     assert (len(steps), steps[0], steps[-1]) == (MAX_POINTS, 0, 1999)
     assert torch.tensor(steps).diff().max() <= 2 * 2000 / MAX_POINTS
     assert steps[phases.index(4)] == 777

@@ -33,7 +33,7 @@ def on_each_rank(folder):
     with pytest.raises(ls.SparsityError, match="sharded"):
         ls.truncate(sharded, 0.1, groups="rows")
     with pytest.raises(ls.SparsityError, match="lightning-sparse export"):
-        fit_sharded(folder / "refused", 3, groups="rows", log_model=True)
+        fit_sharded(folder / "refused", 3, log_model=True)
     # Left to itself, rank one would accept the first candidate.
     return ls.search_lam(lambda lam: 1.0 if os.environ["RANK"] == "1" else 1 - lam, tolerance=0.005).lam
 

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.errors import SparsityError
 from lightning_sparse.reporting import keys
 from lightning_sparse.reporting.workspace import build_workspace, plotted_keys
 
@@ -40,7 +40,7 @@ def main(argv: list[str]) -> None:
         )
     try:
         print(workspace.save().url)
-    except import_extra("wandb", "wandb").Error as error:
+    except Exception as error:  # wandb's errors have no common base.
         raise SparsityError(
             f"W&B did not save the workspace: {error}. Run 'wandb login', and check that {entity}/{project} exists."
         ) from error

@@ -3,8 +3,8 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import matplotlib.style
@@ -15,7 +15,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
 from lightning_sparse.reading import Phase
 from lightning_sparse.reporting import keys
@@ -43,6 +43,7 @@ _PHASES = {
     Phase.HALF_SPACE: ("half-space", "#fdebd3"),
     Phase.DUAL_AVERAGING: ("dual averaging", "#fbe1e1"),
 }
+_OTHER_STYLES = ("--", ":")
 _MAX_LABELS = 60
 _MAX_COLUMNS = 600
 
@@ -51,21 +52,22 @@ _MAX_COLUMNS = 600
 class _Panel:
     title: str
     key: str
-    dashed: tuple[str, str] | None = None
-    """The key and the title of a second curve."""
+    others: Mapping[str, str] = field(default_factory=dict)
+    """The labels of further curves, by their keys."""
     scale: str = "linear"
 
 
+_TARGET_LEFT = "what a target in parameters or FLOPs leaves"
 _PANELS = (
-    _Panel("Objective", keys.OBJECTIVE, (keys.LOSS, "loss")),
-    _Panel("Group sparsity", keys.GROUP_SPARSITY, (keys.TARGET, "target"), "share"),
+    _Panel("Objective", keys.OBJECTIVE, {keys.LOSS: "loss"}),
+    _Panel("Group sparsity", keys.GROUP_SPARSITY, {keys.TARGET: "target"}, "share"),
     _Panel("Score", keys.SCORE),
     _Panel("Density", keys.DENSITY, scale="share"),
-    _Panel("Parameters left", keys.PARAMETERS_LEFT, (keys.FLOPS_LEFT, "FLOPs"), "share"),
-    _Panel("Groups newly zeroed", keys.NEWLY_ZEROED, (keys.REVIVED, "revived")),
+    _Panel("Parameters left", keys.PARAMETERS_LEFT, {keys.FLOPS_LEFT: "FLOPs left", _TARGET_LEFT: "target"}, "share"),
+    _Panel("Groups newly zeroed", keys.NEWLY_ZEROED, {keys.REVIVED: "revived"}),
     _Panel("Penalty", keys.PENALTY),
     _Panel("Epsilon", keys.EPSILON),
-    _Panel("Optimality: half-space", keys.CHI_HALF_SPACE, (keys.CHI_PROXIMAL, "proximal"), "log"),
+    _Panel("Optimality, half-space", keys.CHI_HALF_SPACE, {keys.CHI_PROXIMAL: "proximal"}, "log"),
 )
 
 
@@ -102,9 +104,8 @@ def _png(draw: Callable[[], Figure | None]) -> bytes | None:
 
 
 def _curves(runs: Sequence[Run]) -> Figure | None:
+    runs = [_with_target_in_its_unit(run) for run in runs]
     panels = [panel for panel in _PANELS if any(panel.key in run.curves for run in runs)]
-    if any(keys.LOSS in run.curves for run in runs) and not all(keys.OBJECTIVE in run.curves for run in runs):
-        panels.insert(0, _Panel("Loss", keys.LOSS))  # A target alone has no penalty, and so no objective.
     if not panels:
         return None
     columns = 2 if len(panels) == 4 else min(3, len(panels))
@@ -118,10 +119,10 @@ def _curves(runs: Sequence[Run]) -> Figure | None:
         if place > len(panels) - columns:
             axes.set_xlabel("step")
     handles: list[Artist] = []
-    if len(runs) == 1:
+    if len(runs) == 1 and len(_phase_spans(runs[0])) > 1:
         phases = sorted({Phase(int(phase)) for phase in runs[0].points(keys.PHASE)[1]})
         handles += [Patch(fc=_PHASES[phase][1], ec="0.7", label=f"{_PHASES[phase][0]} steps") for phase in phases]
-    else:
+    elif len(runs) > 1:
         handles += [Line2D([], [], color=_color(index), label=_text(run.name)) for index, run in enumerate(runs)]
         if any(len(_phase_spans(run)) > 1 for run in runs):
             handles.append(Line2D([], [], ls="", marker="D", ms=4, color="0.3", mfc="white", label="phase switch"))
@@ -130,27 +131,43 @@ def _curves(runs: Sequence[Run]) -> Figure | None:
     return figure
 
 
+def _with_target_in_its_unit(run: Run) -> Run:
+    """A share of the parameters or FLOPs would look missed beside the share of zero groups."""
+    if keys.TARGET not in run.curves or run.config.get("target_unit", "groups") == "groups":
+        return run
+    moved = dict(run.curves)
+    moved[_TARGET_LEFT] = {step: 1 - share for step, share in moved.pop(keys.TARGET).items()}
+    return replace(run, curves=moved)
+
+
 def _draw_panel(axes: Axes, panel: _Panel, runs: Sequence[Run]) -> None:
-    title = _score_title(runs) if panel.key == keys.SCORE else panel.title
-    if panel.dashed and any(panel.dashed[0] in run.curves for run in runs):
-        title += f" (dashed: {panel.dashed[1]})"
     for index, run in enumerate(runs):
         steps, values = run.points(panel.key)
-        axes.plot(steps, values, color=_color(index), marker="." if len(steps) < 12 else "")
-        if panel.dashed:
-            axes.plot(*run.points(panel.dashed[0]), color="0.25" if len(runs) == 1 else _color(index), ls="--", lw=0.9)
+        color = _color(index)
+        # Earlier runs are drawn wider, so that they show where later ones coincide with them.
+        width = 1.4 if len(runs) == 1 else 2.6 - 1.6 * index / (len(runs) - 1)
+        axes.plot(steps, values, color=color, lw=width, marker="." if len(steps) < 12 else "")
+        for key, style in zip(panel.others, _OTHER_STYLES, strict=False):
+            axes.plot(*run.points(key), color="0.15" if len(runs) == 1 else color, ls=style, lw=1)
         spans = _phase_spans(run)
-        if len(runs) == 1:
+        if len(runs) == 1 and len(spans) > 1:
             for phase, start, stop in spans:
                 axes.axvspan(start, stop, color=_PHASES[phase][1], lw=0, zorder=0)
         elif steps:
             switches = [start for _, start, _ in spans[1:]]
-            axes.plot(switches, np.interp(switches, steps, values), "D", ms=4, color=_color(index), mfc="white")
+            axes.plot(switches, np.interp(switches, steps, values), "D", ms=4, color=color, mfc="white", zorder=3)
+    others = [
+        Line2D([], [], color="0.15", ls=style, lw=1, label=label)
+        for (key, label), style in zip(panel.others.items(), _OTHER_STYLES, strict=False)
+        if any(key in run.curves for run in runs)
+    ]
+    if others:
+        axes.legend(handles=others, loc="best", fontsize=8)
     if panel.scale == "share":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(FuncFormatter(_percent))
     elif panel.scale == "log" and any(value > 0 for run in runs for value in run.points(panel.key)[1]):
         axes.set_yscale("log", nonpositive="mask")
-    axes.set_title(title)
+    axes.set_title(_score_title(runs) if panel.key == keys.SCORE else panel.title)
     axes.grid(axis="y")
     _step_axis(axes)
 
@@ -177,12 +194,13 @@ def _score_against_sparsity(runs: Sequence[Run]) -> Figure | None:
         color, label = _color(index), _text(run.name)
         if keys.GROUP_SPARSITY in run.curves:
             sparsity = _held(run, keys.GROUP_SPARSITY, np.array(steps))
-            axes.plot(sparsity, scores, ".-", color=color, alpha=0.45, lw=1)
-            handles += axes.plot(sparsity[-1], scores[-1], "o", color=color, ms=8, mec="white", label=label, zorder=3)
+            axes.plot(sparsity, scores, ".-" if len(runs) == 1 else ".", color=color, alpha=0.4, lw=1)
+            size = 8 + 5 * (len(runs) - 1 - index) / len(runs)
+            handles += axes.plot(sparsity[-1], scores[-1], "o", color=color, ms=size, label=label, zorder=3)
         else:
             handles.append(axes.axhline(scores[-1], color=color, ls=":", label=label))
     axes.set(title=f"{_score_title(runs)} against sparsity (large dot: the last validation)", xlabel="group sparsity")
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter(FuncFormatter(_percent))
     axes.grid()
     if len(runs) > 1:
         figure.legend(handles=handles, loc="outside right upper")
@@ -200,7 +218,7 @@ def _layers_over_time(run: Run) -> Figure | None:
     shares = np.array([_held(run, keys.LAYER + name, steps) for name in names])
     figure, axes = _figure_with_rows(names, _WIDTH)
     mesh = axes.pcolormesh(edges, np.arange(len(names) + 1) - 0.5, shares, cmap="YlGnBu", vmin=0, vmax=1)
-    figure.colorbar(mesh, format=PercentFormatter(1), pad=0.01, aspect=5 * figure.get_figheight())
+    figure.colorbar(mesh, format=FuncFormatter(_percent), pad=0.01, aspect=5 * figure.get_figheight())
     axes.set(title="Zero groups in each layer", xlabel="step")
     _step_axis(axes)
     return figure
@@ -240,6 +258,10 @@ def _held(run: Run, key: str, steps: np.ndarray) -> np.ndarray:
 def _step_axis(axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _percent(share: float, _position: int) -> str:
+    return f"{round(100 * share, 6):g}%"
 
 
 def _score_title(runs: Sequence[Run]) -> str:

@@ -9,7 +9,7 @@ from lightning_sparse.reporting.run import Run, layer_sparsity
 
 MAX_POINTS = 64
 
-_KEPT = (keys.GROUP_SPARSITY, keys.TARGET, keys.LOSS, keys.OBJECTIVE, keys.PHASE)
+_KEPT = (keys.GROUP_SPARSITY, keys.PARAMETERS_LEFT, keys.TARGET, keys.LOSS, keys.OBJECTIVE, keys.PHASE)
 _PER_MILLE = 1000
 
 Point = dict[str, Any]
@@ -33,8 +33,8 @@ class History:
     def add_score(self, score: float, sparsity: float, step: int) -> None:
         _append(self.scores, {"step": step, "scalars": {keys.SCORE: score, keys.GROUP_SPARSITY: sparsity}})
 
-    def to_run(self, latest: Reading, score_name: str | None) -> Run:
-        run = Run("", layers=latest.layers, score_name=score_name)
+    def to_run(self, latest: Reading, config: Mapping[str, Any], score_name: str | None) -> Run:
+        run = Run("", config=config, layers=latest.layers, score_name=score_name)
         layer_keys = [keys.LAYER + layer.name for layer in latest.layers]
         for point in self.readings:
             run.add(point["step"], point["scalars"])

@@ -50,5 +50,5 @@ def pick_score(names: Iterable[str]) -> str | None:
         of_validation = bool(words & _VALIDATION_WORDS)
         rank = next((rank for rank, word in enumerate(_SCORE_WORDS) if word in words), None)
         if rank is not None or of_validation:
-            ranked.append((rank is None, not of_validation, rank or 0, "loss" in words, name))
+            ranked.append((not of_validation, rank is None, rank or 0, "loss" in words, name))
     return min(ranked)[-1] if ranked else None

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -35,13 +36,14 @@ def _run_files(path: Path) -> list[Path]:
         raise SparsityError(f"There is no run at {path}. Check the path.")
     tables = list(path.rglob(_CSV))
     events = [file for file in path.rglob(_EVENTS) if all(file.parent != table.parent for table in tables)]
-    files = sorted(file.resolve() for file in (*tables, *events, *path.rglob(_WANDB)) if file.is_file())
+    files = [file.resolve() for file in (*tables, *events, *path.rglob(_WANDB)) if file.is_file()]
     if not files:
         raise SparsityError(
             f"{path} holds no metrics.csv, .wandb file or TensorBoard events. "
             "Pass the folder of a CSVLogger, WandbLogger or TensorBoardLogger."
         )
-    return files
+    # With numbers padded, version_2 comes before version_10.
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(20), str(file)))
 
 
 def _read(files: Sequence[Path]) -> Run:
@@ -51,7 +53,7 @@ def _read(files: Sequence[Path]) -> Run:
         for file in sorted(files, key=_start_time):
             _read_wandb(run, file)
         return run
-    run = Run("/".join(first.parent.parts[-2:]))
+    run = Run("/".join([part for part in first.parent.parts[1:] if part != "lightning_logs"][-2:]))
     if first.match(_EVENTS):
         _read_events(run, first.parent)
     else:

@@ -45,7 +45,7 @@ class Reporter:
         self._config = config
         wandb_loggers = [logger for logger in trainer.loggers if is_wandb(logger)]
         self._artifact = None
-        if log_model:
+        if log_model and not trainer.fast_dev_run:  # A trial run has no loggers.
             from lightning_sparse.reporting.artifact import ModelArtifact
 
             self._artifact = ModelArtifact(module, structure, wandb_loggers)
@@ -125,7 +125,7 @@ class Reporter:
                 panels.log_summary(reading, self._score_name)
                 panels.log_table(reading.layers, step)
             with _warn_on_failure("draw the pictures"):
-                panels.log_pictures(self._history.to_run(reading, self._score_name), step)
+                panels.log_pictures(self._history.to_run(reading, self._config, self._score_name), step)
 
     def _write_notes(self, reading: Reading) -> None:
         for logger in self._loggers:

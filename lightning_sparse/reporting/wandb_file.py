@@ -36,9 +36,10 @@ def values_of(items: Any) -> dict[str, Any]:
 def _value(item: Any) -> Any:
     if item.value_json:
         return json.loads(item.value_json)
-    typed = [(field.name, value) for field, value in item.ListFields() if field.containing_oneof]
-    kind, value = typed[0] if typed else ("none", None)
-    return json.loads(value) if kind == "json" else None if kind == "none" else value
+    for field, value in item.ListFields():
+        if field.containing_oneof and field.name != "none":
+            return json.loads(value) if field.name == "json" else value
+    return None
 
 
 def _chunks(path: Path) -> Iterator[tuple[int, bytes]]:

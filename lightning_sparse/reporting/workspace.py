@@ -26,7 +26,7 @@ def build_workspace(entity: str, project: str, name: str, score: str = keys.SCOR
     sections = {
         "Over time": [
             over_time("Objective and loss", keys.OBJECTIVE, keys.LOSS),
-            over_time("Group sparsity and its target", keys.GROUP_SPARSITY, keys.TARGET),
+            over_time("Group sparsity", keys.GROUP_SPARSITY),
             over_time("Density", keys.DENSITY),
             over_time(score_title, score),
             over_time("Parameters and FLOPs left", keys.PARAMETERS_LEFT, keys.FLOPS_LEFT),
@@ -44,6 +44,7 @@ def build_workspace(entity: str, project: str, name: str, score: str = keys.SCOR
         ],
         "Inside the method": [
             over_time("Phase (0 base, 1 proximal, 2 SVRG, 3 orthant, 4 half-space, 5 dual averaging)", keys.PHASE),
+            over_time("The target's schedule, in its own unit", keys.TARGET),
             over_time("Penalty", keys.PENALTY),
             over_time("Groups newly zeroed and revived", keys.NEWLY_ZEROED, keys.REVIVED),
             over_time("Epsilon", keys.EPSILON),
@@ -63,6 +64,6 @@ def plotted_keys(panel: Any) -> list[str]:
     """The logged keys that a panel of :func:`build_workspace` reads."""
     found = []
     for field in ("y", "x", "media_keys", "table_name"):
-        value = getattr(panel, field, [])
-        found += [getattr(key, "name", key) for key in (value if isinstance(value, list) else [value])]
+        value: Any = getattr(panel, field, [])
+        found += [key if isinstance(key, str) else key.name for key in (value if isinstance(value, list) else [value])]
     return found
