@@ -179,7 +179,8 @@ class SparsityCallback(Callback):
     @override
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if trainer.state.fn == "fit":
-            state = checkpoint.get(checkpoints.KEY)
+            if (state := checkpoint.get(checkpoints.KEY)) is not None:
+                checkpoints.check_settings(state, self._settings)
             self._paused = state and (checkpoint["global_step"], state)
 
     def _paused_state(self, trainer: Trainer) -> dict[str, Any] | None:

@@ -105,7 +105,7 @@ class Sparsifier:
     def reduce_variance(self, replays: Sequence[Pass]) -> None:
         """Turn the gradient ``g(x)`` into ``g(x) - g(s) + full(s)``. ``replays`` repeat the passes that made it."""
         snapshot, engine = self.policy.snapshot(), self.run.engine
-        if snapshot is None or (gradients := engine.take_gradients()) is None:
+        if snapshot is None or not (gradients := engine.take_gradients()):
             return
         point, full_gradient = snapshot
         with undisturbed(self.run.model, engine.device), engine.weights_at(point):

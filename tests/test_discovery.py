@@ -155,7 +155,8 @@ def test_a_head_that_runs_only_in_training_shrinks_too():
 def test_members_and_followers_of_a_channel():
     (family,) = find_groups(nn.Sequential(unit(3, 6), head(6)), IMAGES)
     assert family.kind == "channels"
-    assert family.members == {name: [Span(0)] for name in ("0.0.weight", "0.0.bias", "0.1.weight", "0.1.bias")}
+    filters = {name: [Span(0, silences=False)] for name in ("0.0.weight", "0.0.bias")}
+    assert family.members == {**filters, "0.1.weight": [Span(0)], "0.1.bias": [Span(0)]}
     assert family.followers == {"0.1.running_mean": [Span(0)], "0.1.running_var": [Span(0)], "1.2.weight": [Span(1)]}
 
 

@@ -10,6 +10,8 @@ from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 import lightning_sparse as ls
+from lightning_sparse.target.schedule import Target
+from lightning_sparse.target.selection import Selector
 from tests import problem
 
 WIDTHS = (24, 40)
@@ -129,6 +131,17 @@ def test_ranking_is_across_layers_and_by_effect_on_the_loss():
     problem.trainer(ls.SparsityCallback(target_sparsity=8 / 64)).fit(module, problem.loader())
     assert (module.net[2].weight[:8] == 0).all()
     assert kept(problem.weights(module)) == [24, 32]
+
+
+def test_a_costly_layer_of_channels_is_not_drained():
+    shapes = {"costly": (8, 100), "cheap": (8, 50)}
+    saliency = [[1.0] * 8, [1.0] * 8]
+    removed = {}
+    for kind in ("neurons", "channels"):
+        structure = ls.Structure(tuple(ls.GroupFamily(name, {name: 0}, kind=kind) for name in shapes))
+        selector = Selector(Target(0.6, "parameters", 0, 1, 1, None, 1), structure, shapes)
+        removed[kind] = [len(groups) for groups in selector.choose(saliency, [[], []], 0.6, fill=True)]
+    assert removed == {"neurons": [7, 0], "channels": [6, 2]}
 
 
 def test_no_layer_is_emptied():

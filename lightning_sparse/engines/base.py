@@ -115,8 +115,8 @@ class Engine(Placement, ABC):
         return None
 
     @abstractmethod
-    def take_gradients(self) -> PerShard | None:
-        """Remove and return the coming update's gradients, unscaled and unclipped. ``None`` if it will be skipped."""
+    def take_gradients(self) -> PerShard:
+        """Take the coming update's gradients, unscaled and unclipped. There are none if it will be skipped."""
 
     @abstractmethod
     def give_gradients(self, gradients: PerShard) -> None:

@@ -204,11 +204,10 @@ class ZeroEngine(Engine):
         if is_first:
             stage.after_first_step()
 
-    def take_gradients(self) -> PerShard | None:
+    def take_gradients(self) -> PerShard:
         gradients = PerShard()
-        if not self._collect(gradients):
-            self._given = gradients  # DeepSpeed has dropped the gradients, so its own step must not run again.
-            return None
+        self._collect(gradients)
+        self._given = PerShard()  # DeepSpeed has spent its gradients, so its own step must not run again.
         return gradients
 
     def give_gradients(self, gradients: PerShard) -> None:

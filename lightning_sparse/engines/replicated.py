@@ -54,20 +54,25 @@ def replicated_placement(model: nn.Module) -> Placement:
 def whole_shard(name: str, trained: Trained) -> Shard:
     parameter = trained.parameter
     order = tuple(range(parameter.ndim))
-    if not parameter.is_contiguous():
+    is_permuted = not parameter.is_contiguous()
+    if is_permuted:
         order = tuple(sorted(order, key=parameter.stride, reverse=True))
 
+    def in_memory_order(tensor: Tensor) -> Tensor:
+        return tensor.data.permute(order) if is_permuted else tensor.data
+
     def weight() -> Tensor:
-        in_memory_order = parameter.detach().permute(order)
-        if not in_memory_order.is_contiguous():
+        if not (ordered := in_memory_order(parameter)).is_contiguous():
             raise SparsityError(
                 f"{name!r} has gaps in memory, or changed its memory format during training. "
                 "Make it contiguous or channels-last before the run starts."
             )
-        return in_memory_order.view(-1)
+        return ordered.ravel()
 
     def gradient() -> Tensor | None:
-        return None if parameter.grad is None else parameter.grad.detach().to_dense().permute(order).reshape(-1)
+        if (grad := parameter.grad) is None:
+            return None
+        return in_memory_order(grad.to_dense() if grad.is_sparse else grad).ravel()
 
     return Shard(name, tuple(parameter.shape), order, 0, parameter.numel(), trained.param_group, weight, gradient)
 

@@ -75,13 +75,13 @@ class SteppingEngine(Engine):
     def is_stale(self) -> bool:
         return not self._trainable_ids() <= self._trainable
 
-    def take_gradients(self) -> PerShard | None:
+    def take_gradients(self) -> PerShard:
+        gradients = PerShard()
         if self._scaler is not None:
             if getattr(self.optimizer, "_step_supports_amp_scaling", False):
                 self._scaler.unscale_(self.optimizer)  # Lightning leaves this to a fused optimizer.
             if not self._gradients_are_finite():
-                return None
-        gradients = PerShard()
+                return gradients
         self._harvest(gradients)
         return gradients
 

@@ -11,6 +11,7 @@ from lightning_sparse.engines.base import BaseStep, Placement, Shard, working_dt
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.projection.base import Census, Projector, Rates, Slope
 from lightning_sparse.projection.kernels import batch_entries
+from lightning_sparse.projection.native import NativeElementKernels, in_parallel, library_for
 from lightning_sparse.reading import LayerReading
 from lightning_sparse.rules import ORTHANT, Proximal, Rule, Sums, Unchanged, orthant, soft_threshold
 from lightning_sparse.target.elementwise import ElementTarget
@@ -24,9 +25,13 @@ class _Batch:
     weight_on_lam: float
     parts: list[tuple[str, slice]] = field(default_factory=list)
     entries: int = 0
+    signs: list[Tensor] = field(default_factory=list)
+
+    def views(self, flats: Mapping[str, Tensor]) -> list[Tensor]:
+        return [flats[name][part] for name, part in self.parts]
 
     def read(self, flats: Mapping[str, Tensor]) -> Tensor:
-        views = [flats[name][part] for name, part in self.parts]
+        views = self.views(flats)
         return views[0] if len(views) == 1 else torch.cat(views)
 
     def read_floats(self, flats: Mapping[str, Tensor]) -> Tensor:
@@ -34,7 +39,7 @@ class _Batch:
         return values.to(working_dtype(values.dtype))
 
     def write(self, flats: Mapping[str, Tensor], values: Tensor) -> None:
-        views = [flats[name][part] for name, part in self.parts]
+        views = self.views(flats)
         torch._foreach_copy_(views, values.to(views[0].dtype).split([len(view) for view in views]))
 
 
@@ -45,6 +50,8 @@ class ElementProjector(Projector):
         self._families = structure.families
         self._shards = [placement.shards[next(iter(family.members))] for family in structure]
         self._batches = list(_batches(self._shards, [family.weight for family in structure]))
+        library = library_for(list(self._weights().values()))
+        self._native = None if library is None else NativeElementKernels(library)
         self._was_zero: dict[str, Tensor] = {}
 
     def step(self, rule: Rule, lam: float, rates: Rates, base_step: BaseStep, update: int) -> None:
@@ -61,19 +68,49 @@ class ElementProjector(Projector):
 
     def _proximal_step(self, lam: float, rates: Rates, base_step: BaseStep) -> None:
         base_step()
-        weights = self._weights()
-        for batch in self._batches:
+        weights, native = self._weights(), self._native
+
+        def shrink(batch: _Batch) -> None:
             t = rates(batch.param_group) * lam * batch.weight_on_lam
-            batch.write(weights, soft_threshold(batch.read_floats(weights), t))
+            if native is None:
+                batch.write(weights, soft_threshold(batch.read_floats(weights), t))
+            else:
+                for z in batch.views(weights):
+                    native.soft_threshold(z, float(t))
+
+        self._for_each_batch(shrink)
 
     def _orthant_step(self, lam: float, rates: Rates, base_step: BaseStep) -> None:
-        weights = self._weights()
-        signs = [batch.read(weights).sign().to(torch.int8) for batch in self._batches]
+        weights, native = self._weights(), self._native
+
+        def note_signs(batch: _Batch) -> None:
+            if native is None:
+                batch.signs = [batch.read(weights).sign().to(torch.int8)]
+            else:
+                views = batch.views(weights)
+                batch.signs = batch.signs or [torch.empty_like(x, dtype=torch.int8) for x in views]
+                for x, signs in zip(views, batch.signs, strict=True):
+                    native.signs(x, signs)
+
+        def project(batch: _Batch) -> None:
+            t = rates(batch.param_group) * lam * batch.weight_on_lam
+            if native is None:
+                batch.write(weights, orthant(batch.signs.pop(), batch.read_floats(weights), t))
+            else:
+                for z, signs in zip(batch.views(weights), batch.signs, strict=True):
+                    native.orthant(z, signs, float(t))
+
+        self._for_each_batch(note_signs)
         base_step()
         weights = self._weights()
-        for batch, sign in zip(self._batches, signs, strict=True):
-            t = rates(batch.param_group) * lam * batch.weight_on_lam
-            batch.write(weights, orthant(sign, batch.read_floats(weights), t))
+        self._for_each_batch(project)
+
+    def _for_each_batch(self, function: Callable[[_Batch], None]) -> None:
+        if self._native is None:
+            for batch in self._batches:
+                function(batch)
+        else:
+            in_parallel(function, self._batches)
 
     def _general_step(self, rule: Rule, lam: float, rates: Rates, base_step: BaseStep) -> None:
         start = {name: weight.clone() for name, weight in self._weights().items()}

@@ -10,7 +10,7 @@ from lightning_sparse.engines.base import BaseStep, PerShard, Placement, working
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.projection.base import Census, Projector, Rates, Slope
 from lightning_sparse.projection.blocks import blocks_of
-from lightning_sparse.projection.kernels import BlockKernels
+from lightning_sparse.projection.native import block_kernels
 from lightning_sparse.reading import LayerReading
 from lightning_sparse.rules import Rule, Sums, Unchanged
 from lightning_sparse.target.grouped import GroupTarget
@@ -36,7 +36,7 @@ class GroupProjector(Projector):
         ]
         weights = self._weights()
         self.dtype, self.device = working_dtype(weights[0].dtype), weights[0].device
-        self._kernels = BlockKernels(blocks, weights, self.dtype, self.device)
+        self._kernels = block_kernels(blocks, weights, self.dtype, self.device)
 
         group_of_slot = torch.cat(
             [torch.arange(0)] + [torch.arange(b.first_group, b.first_group + b.groups) for b in self._kernels.blocks]
@@ -54,38 +54,51 @@ class GroupProjector(Projector):
         self._was_zero: Tensor | None = None
 
     def step(self, rule: Rule, lam: float, rates: Rates, base_step: BaseStep, update: int) -> None:
-        target, kernels, weights = self.target, self._kernels, self._weights()
-        partials = []
-        observing = target is not None and target.observes(update)
-        if observing:
-            gradients = [shard.gradient() for shard in self._shards]
-            partials.append(kernels.products(weights, gradients, silencing_only=True))
-        if rule.reads_start:
-            kernels.save(weights)
+        target, kernels = self.target, self._kernels
+        slopes = self._slopes(target) if target is not None and target.observes(update) else None
+        start_squares = kernels.save(self._weights()) if rule.reads_start else None
 
         base_step()
 
-        weights = self._weights()
+        wanted = None
         if target is not None and isinstance(rule, Unchanged):
             if target.is_finished(update):
-                kernels.combine(weights, None, self._per_slot((~target.marked).to(self.dtype)))
+                self._keep(self._weights(), ~target.marked)
+            if target.is_finished(update) or (slopes is None and update < target.schedule.start):
                 return
-            if not observing and update < target.schedule.start:
-                return
-            wanted = None if target.schedule.starts_round(update) else self._per_slot(target.marked)
-            partials.append(kernels.squares(weights, wanted))
-        elif rule.reads_start:
-            partials.extend(kernels.step_sums(weights))
-        else:
-            partials.append(kernels.squares(weights))
+            wanted = None if target.schedule.starts_round(update) else self._per_slot(target.fading)
 
-        totals = self._per_group(torch.stack(partials))
-        sums = Sums(*totals[-3:]) if rule.reads_start else Sums.at_rest(totals[-1])
-        lr = self._rates(rates)
-        a, b = rule(sums, lr, lr * lam * self._weight_on_lam)
+        weights, lr = self._weights(), self._rates(rates)
+        t = lr * lam * self._weight_on_lam
+        drift = self._drift(start_squares, t)
+        if start_squares is None:
+            partials = [kernels.squares(weights, wanted)]
+        else:
+            partials = [start_squares, *kernels.step_sums(weights, None if drift is None else self._per_slot(drift))]
+        totals = self._per_group(torch.stack(partials if slopes is None else [*partials, slopes]))
+
+        sums = Sums(*totals[:3]) if rule.reads_start else Sums.at_rest(totals[0])
+        a, b = rule(sums, lr, t)
         if target is not None:
-            a, b = target.limit(update, sums, a, b, totals[0] if observing else None)
+            a, b = target.limit(update, sums, a, b, None if slopes is None else totals[-1])
+        if drift is not None:
+            a = a - b * drift
         kernels.combine(weights, self._per_slot(a) if rule.reads_start else None, self._per_slot(b))
+
+    def _slopes(self, target: GroupTarget) -> Tensor:
+        """``x . grad`` of each slot that can still be chosen."""
+        gradients = [shard.gradient() for shard in self._shards]
+        return self._kernels.products(self._weights(), gradients, self._per_slot(~target.marked), silencing_only=True)
+
+    def _drift(self, start_squares: Tensor | None, t: Tensor) -> Tensor | None:
+        """The ``a`` of a group that a half-space step keeps, where ``|x|`` is known without an all-reduce.
+
+        Adding it while the sums are taken leaves only the few other groups to rewrite, which saves a pass.
+        """
+        if start_squares is None or not self._kernels.can_drift or self._placement.shard_group is not None:
+            return None
+        norm = self._per_group(start_squares).sqrt()
+        return torch.where(norm > 0, -t / norm, 0)
 
     def total(
         self, terms: Callable[[Slope], Tensor], gradients: Mapping[str, Tensor | None], lam: float, rates: Rates
@@ -123,16 +136,16 @@ class GroupProjector(Projector):
         return self._per_group(self._kernels.nonzeros(self._weights()))
 
     def copy_zeros(self, others: Mapping[str, Tensor]) -> None:
-        self._keep(others, self.nonzeros() > 0)
+        self._keep([others[shard.name] for shard in self._shards], self.nonzeros() > 0)
 
     def without(self, dropped: Tensor) -> PerShard:
         """A copy of the regularized weights in which the given groups are zero."""
         point = PerShard({shard.name: shard.weight().clone() for shard in self._shards})
-        self._keep(point, ~dropped)
+        self._keep(list(point.values()), ~dropped)
         return point
 
-    def _keep(self, flats: Mapping[str, Tensor], kept: Tensor) -> None:
-        self._kernels.combine([flats[shard.name] for shard in self._shards], None, self._per_slot(kept.to(self.dtype)))
+    def _keep(self, flats: list[Tensor], kept: Tensor) -> None:
+        self._kernels.combine(flats, None, self._per_slot(kept.to(self.dtype)))
 
     def _weights(self) -> list[Tensor]:
         return [shard.weight() for shard in self._shards]

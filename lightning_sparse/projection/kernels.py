@@ -43,6 +43,8 @@ class _Batch:
 class BlockKernels:
     """The plain kernels. ``blocks`` are the given ones, split and put in the order that slots follow."""
 
+    can_drift = False
+
     def __init__(self, blocks: Sequence[Block], weights: Flats, dtype: torch.dtype, device: torch.device) -> None:
         self.dtype, self.device = dtype, device
         self._saved: list[Tensor] = []
@@ -63,24 +65,33 @@ class BlockKernels:
                 self.slots += groups * len(batch)
         self.blocks = list(itertools.chain.from_iterable(batch.blocks for batch in self._batches))
 
-    def save(self, weights: Flats) -> None:
-        """Keep ``x`` until :meth:`combine`."""
+    def save(self, weights: Flats) -> Tensor:
+        """Keep ``x`` until :meth:`combine`, and return each slot's ``x.x``."""
         self._saved = [torch.stack(batch.views(weights)) for batch in self._batches]
+        sums = torch.empty(self.slots, dtype=self.dtype, device=self.device)
+        for batch, x in zip(self._batches, self._saved, strict=True):
+            sums[batch.slots] = _per_slot(x.to(self.dtype).square())
+        return sums
 
-    def step_sums(self, weights: Flats) -> Tensor:
-        """``x.x``, ``x.d`` and ``d.d`` of each slot, where ``d`` is the saved ``x`` less the weights now."""
-        sums = torch.empty(3, self.slots, dtype=self.dtype, device=self.device)
+    def step_sums(self, weights: Flats, drift: Tensor | None = None) -> Tensor:
+        """``x.d`` and ``d.d`` of each slot, where ``d`` is the saved ``x`` less the weights now.
+
+        Kernels that :attr:`can_drift` then add ``drift * x`` to the weights, while they have both in hand.
+        """
+        sums = torch.empty(2, self.slots, dtype=self.dtype, device=self.device)
         for batch, saved in zip(self._batches, self._saved, strict=True):
             x = saved.to(self.dtype)
             d = x - batch.stack(weights)
-            sums[:, batch.slots] = torch.stack([_per_slot(x * x), _per_slot(x * d), _per_slot(d * d)])
+            sums[:, batch.slots] = torch.stack([_per_slot(x * d), _per_slot(d.square_())])
         return sums
 
     def squares(self, flats: OptionalFlats, wanted: Tensor | None = None) -> Tensor:
         """Each slot's sum of squares. Slots that are not ``wanted`` may be left at zero."""
         return self._reduce(flats, self.dtype, lambda batch: batch.stack(flats).to(self.dtype).square())
 
-    def products(self, weights: Flats, others: OptionalFlats, *, silencing_only: bool = False) -> Tensor:
+    def products(
+        self, weights: Flats, others: OptionalFlats, wanted: Tensor | None = None, *, silencing_only: bool = False
+    ) -> Tensor:
         """Each slot's dot product. A missing tensor counts as zeros."""
         return self._reduce(
             others, self.dtype, lambda batch: batch.stack(weights).to(self.dtype) * batch.stack(others), silencing_only

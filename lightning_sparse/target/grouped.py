@@ -45,6 +45,11 @@ class GroupTarget:
     def _memory(self) -> float:
         return max(self.schedule.steps / self.schedule.rounds, _SHORTEST_MEMORY)
 
+    @property
+    def fading(self) -> Tensor:
+        """The groups that were marked in this round."""
+        return self._norm_when_marked > 0
+
     def observes(self, update: int) -> bool:
         """Whether this update's gradient can still bear on a choice."""
         return self.schedule.start - 2 * self._memory <= update <= self.schedule.last_choice

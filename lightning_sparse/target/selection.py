@@ -1,6 +1,8 @@
 """Chooses the groups to remove, across the whole model."""
 
 import heapq
+import itertools
+import statistics
 from collections.abc import Mapping, Sequence
 
 from lightning_sparse.groups.size import Size
@@ -26,19 +28,21 @@ class Selector:
         """
         size = self._size(marked)
         budget = goal * size.total * (1 + 1e-12)
-        queues = []
-        for family, (scores, gone) in enumerate(zip(saliency, marked, strict=True)):
-            free = sorted(set(range(len(scores))).difference(gone), key=lambda group: (scores[group], group))
-            queues.append(free[: max(self._limit(family) - len(gone), 0)])
+        queues = [
+            sorted(sorted(set(range(len(scores))).difference(gone)), key=scores.__getitem__)
+            for scores, gone in zip(saliency, marked, strict=True)
+        ]
+        weights = self._weights([[scores[g] for g in queue] for scores, queue in zip(saliency, queues, strict=True)])
         chosen: list[list[int]] = [[] for _ in queues]
         heap: list[tuple[float, int, int, list[int]]] = []
 
         def offer(family: int) -> None:
             taken, multiple = len(chosen[family]), self._multiples[family]
-            left = self._sizes[family] - len(marked[family]) - taken
+            left = len(queues[family]) - taken
             block = queues[family][taken : taken + (left % multiple or multiple)]
-            if block and (saving := size.saving(family, block)) > 0:
-                score = sum(saliency[family][group] for group in block) / saving
+            is_allowed = len(marked[family]) + taken + len(block) <= self._limit(family)
+            if block and is_allowed and (saving := size.saving(family, block)) > 0:
+                score = sum(saliency[family][group] for group in block) * weights[family][taken] / saving
                 heapq.heappush(heap, (score, -left, family, block))
 
         for family in range(len(queues)):
@@ -52,6 +56,21 @@ class Selector:
             elif not fill:
                 break
         return chosen
+
+    def _weights(self, ascending: list[list[float]]) -> list[list[float]]:
+        """For each family, the factor on a score once its first ``i`` free groups have gone.
+
+        A channel is scored by its share of the saliency that its layer has left. Otherwise the costliest layer of a CNN
+        is drained into a bottleneck. The mean layer's saliency keeps channels comparable with heads and neurons.
+        """
+        are_channels = [family.kind == "channels" for family in self._structure]
+        typical = statistics.fmean([sum(scores) for scores in itertools.compress(ascending, are_channels)] or [1])
+        return [
+            [typical / (left or 1) for left in itertools.accumulate(reversed(scores))][::-1]
+            if is_channels
+            else [1] * len(scores)
+            for scores, is_channels in zip(ascending, are_channels, strict=True)
+        ]
 
     def _limit(self, family: int) -> int:
         count, multiple = self._sizes[family], self._multiples[family]

@@ -50,6 +50,8 @@ class Coupling:
         self._blocked: list[tuple[Units, str]] = []
         self._pinned: dict[str, str] = {}
         self._kinds: dict[str, str] = {}
+        self.normalized: set[str | None] = set()
+        """Parameters whose scale a normalization undoes, so that it is the norm's own weight that silences them."""
 
     def new_units(self, count: int) -> Units:
         first = len(self._parents)
@@ -129,7 +131,8 @@ class Coupling:
         followers: dict[str, list[Span]] = defaultdict(list)
         for run in first_group:
             slot, stop = slots[run.slot], run.start + count * run.width
-            span = Span(slot.dim, run.start, None if stop == len(slot.units) else stop)
+            silences = Role.MEMBER not in slot.roles or slot.name not in self.normalized
+            span = Span(slot.dim, run.start, None if stop == len(slot.units) else stop, silences)
             (members if Role.MEMBER in slot.roles else followers)[slot.name].append(span)
         weight = next((name for name in members if name in self._kinds), None)
         if weight is None or count < 2:

@@ -25,16 +25,18 @@ class Channels:
         units: Each index's unit.
         zero: Whether each index is all zeros once its group is zeroed.
         spoiled_by: The operation that made some of them non-zero.
+        made_by: The parameters of the layer that made them, while nothing else has been mixed in.
     """
 
     dim: int
     units: Units
     zero: NDArray[np.bool_]
     spoiled_by: str = ""
+    made_by: tuple[str | None, ...] = ()
 
     @classmethod
-    def zeroed(cls, dim: int, units: Units) -> "Channels":
-        return cls(dim, units, np.ones(len(units), dtype=bool))
+    def zeroed(cls, dim: int, units: Units, *made_by: str | None) -> "Channels":
+        return cls(dim, units, np.ones(len(units), dtype=bool), made_by=made_by)
 
     def at(self, dim: int) -> "Channels":
         return replace(self, dim=dim)

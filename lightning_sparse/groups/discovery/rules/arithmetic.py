@@ -53,7 +53,7 @@ def activation(flow: Flow, call: Call, channels: Channels) -> Channels:
 def add(flow: Flow, call: Call) -> Channels | None:
     left, right = _operands(flow, call, Role.MEMBER)
     if left and right:
-        return replace(left, zero=left.zero & right.zero, spoiled_by=left.spoiled_by or right.spoiled_by)
+        return replace(left, zero=left.zero & right.zero, spoiled_by=left.spoiled_by or right.spoiled_by, made_by=())
     channels = left or right
     adds_zero = any(isinstance(value, int | float) and value == 0 for value in call.args[:2])  # As sum() does first.
     return channels if channels is None or adds_zero else channels.spoiled("an addition")
@@ -64,7 +64,7 @@ def multiply(flow: Flow, call: Call) -> Channels | None:
     """One zero factor is enough, so a gate may pass through a sigmoid."""
     left, right = _operands(flow, call, Role.FOLLOWER)
     if left and right:
-        return replace(left, zero=left.zero | right.zero, spoiled_by=left.spoiled_by or right.spoiled_by)
+        return replace(left, zero=left.zero | right.zero, spoiled_by=left.spoiled_by or right.spoiled_by, made_by=())
     return left or right
 
 

@@ -69,7 +69,7 @@ def convolution(flow: Flow, call: Call) -> Channels | None:
         flow.attach(weight, 0, outputs, Role.MEMBER)
     coupling.mark_layer(weight, "channels")
     _attach_all(flow, [bias], outputs, Role.MEMBER)
-    return Channels.zeroed(dim, outputs)
+    return Channels.zeroed(dim, outputs, weight, bias)
 
 
 @unary_rule("batch_norm instance_norm")
@@ -83,6 +83,7 @@ def batch_norm(flow: Flow, call: Call, channels: Channels) -> Channels:
     _attach_all(flow, [weight, bias], channels.units, Role.MEMBER)
     _attach_all(flow, [flow.name(tensor) for tensor in statistics], channels.units, Role.FOLLOWER)
     if weight is not None:
+        flow.coupling.normalized.update(channels.made_by)
         return Channels.zeroed(1, channels.units)
     return channels.spoiled(f"{call.name} with no affine weight") if statistics else channels
 
@@ -128,7 +129,7 @@ def _make(flow: Flow, call: Call, dim: int, weight: str, rows: int, bias: str | 
     if len(units) == 1:  # It cannot shrink, and it may be broadcast over another layer's channels.
         flow.coupling.block(units, "it has only one output")
         return None
-    return Channels.zeroed(dim, units)
+    return Channels.zeroed(dim, units, weight, bias)
 
 
 def _attach_all(flow: Flow, names: list[str | None], units: Units, role: Role) -> None:

@@ -1,0 +1,142 @@
+/* Single-pass fp32 versions of the kernels in kernels.py and elementwise.py. native.py compiles and calls them.
+ *
+ * The step is bound by memory traffic, so each function reads its inputs once and makes no temporary.
+ * Sums always use 16 lanes and no fused multiply-add, so they round alike on every processor.
+ */
+#include <stdint.h>
+#include <string.h>
+#if defined(__SSE__)
+#include <xmmintrin.h>
+#endif
+
+#define LANES 16
+typedef float lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+#define AT(pointer) (*(const lanes *)(pointer))
+/* The processor's own prefetcher stops at each page's end. */
+#define AHEAD(pointer) __builtin_prefetch((pointer) + 384)
+
+typedef struct {
+    int64_t shard, start, rows, groups, width, stride, silences, slot, saved;
+} Block;
+
+/* Visits each run of `width` entries: `at` is its place in the shard, `copy` its place among the saved weights. */
+#define FOR_EACH_RUN(block)                                                                               \
+    for (int64_t row = 0, copy = (block)->saved; row < (block)->rows; row++)                              \
+        for (int64_t slot = (block)->slot, at = (block)->start + row * (block)->stride;                   \
+             slot < (block)->slot + (block)->groups; slot++, at += (block)->width, copy += (block)->width)
+
+static inline float total(const lanes *sum) {
+    float quarter[4];
+    for (int i = 0; i < 4; i++) quarter[i] = ((*sum)[i] + (*sum)[i + 8]) + ((*sum)[i + 4] + (*sum)[i + 12]);
+    return (quarter[0] + quarter[2]) + (quarter[1] + quarter[3]);
+}
+
+/* The copy is not read until after the optimizer's step, so it is written past the cache where that is possible. */
+static inline void copy_lanes(float *to, const float *from) {
+#if defined(__SSE__)
+    if ((uintptr_t)to % 16 == 0) {
+        for (int i = 0; i < LANES; i += 4) _mm_stream_ps(to + i, _mm_loadu_ps(from + i));
+        return;
+    }
+#endif
+    memcpy(to, from, LANES * sizeof(float));
+}
+
+void save(const Block *block, const Block *end, float *const *weights, float *saved, float *xx) {
+    for (; block < end; block++) FOR_EACH_RUN(block) {
+        const float *x = weights[block->shard] + at;
+        int64_t i = 0;
+        if (block->width >= LANES) {
+            lanes sum = {0};
+            for (; i + LANES <= block->width; i += LANES) {
+                AHEAD(x + i);
+                sum += AT(x + i) * AT(x + i);
+                copy_lanes(saved + copy + i, x + i);
+            }
+            xx[slot] += total(&sum);
+        }
+        for (; i < block->width; i++) xx[slot] += x[i] * x[i], saved[copy + i] = x[i];
+    }
+#if defined(__SSE__)
+    _mm_sfence();
+#endif
+}
+
+/* `drift` may be null. */
+void step_sums(const Block *block, const Block *end, float *const *weights, const float *saved, const float *drift,
+               float *xd, float *dd) {
+    for (; block < end; block++) FOR_EACH_RUN(block) {
+        const float *x = saved + copy, of_x = drift ? drift[slot] : 0;
+        float *z = weights[block->shard] + at;
+        int64_t i = 0;
+        if (block->width >= LANES) {
+            lanes sum_xd = {0}, sum_dd = {0};
+            for (; i + LANES <= block->width; i += LANES) {
+                AHEAD(x + i), AHEAD(z + i);
+                lanes d = AT(x + i) - AT(z + i);
+                sum_xd += AT(x + i) * d, sum_dd += d * d;
+                if (drift) *(lanes *)(z + i) += of_x * AT(x + i);
+            }
+            xd[slot] += total(&sum_xd), dd[slot] += total(&sum_dd);
+        }
+        for (; i < block->width; i++) {
+            float d = x[i] - z[i];
+            xd[slot] += x[i] * d, dd[slot] += d * d;
+            z[i] += of_x * x[i];
+        }
+    }
+}
+
+/* `wanted`, and any of `others`, may be null. */
+void products(const Block *block, const Block *end, float *const *weights, float *const *others, const uint8_t *wanted,
+              intptr_t silencing_only, float *sums) {
+    for (; block < end; block++) {
+        if (!others[block->shard] || (silencing_only && !block->silences)) continue;
+        FOR_EACH_RUN(block) {
+            if (wanted && !wanted[slot]) continue;
+            const float *u = weights[block->shard] + at, *v = others[block->shard] + at;
+            int64_t i = 0;
+            if (block->width >= LANES) {
+                lanes sum = {0};
+                for (; i + LANES <= block->width; i += LANES) {
+                    AHEAD(u + i), AHEAD(v + i);
+                    sum += AT(u + i) * AT(v + i);
+                }
+                sums[slot] += total(&sum);
+            }
+            for (; i < block->width; i++) sums[slot] += u[i] * v[i];
+        }
+    }
+}
+
+/* `a` may be null. A slot that would not change is not even read. */
+void combine(const Block *block, const Block *end, float *const *weights, const float *saved, const float *a,
+             const float *b) {
+    for (; block < end; block++) FOR_EACH_RUN(block) {
+        float *restrict z = weights[block->shard] + at;
+        const float of_x = a ? a[slot] : 0, of_z = b[slot];
+        const int64_t width = block->width;
+        if (of_x != 0)
+            for (int64_t i = 0; i < width; i++) z[i] = of_z * z[i] + of_x * saved[copy + i];
+        else if (of_z != 1)
+            for (int64_t i = 0; i < width; i++) z[i] *= of_z;
+    }
+}
+
+void soft_threshold(float *z, int64_t n, float t) {
+    for (int64_t i = 0; i < n; i++) {
+        float clamped = z[i] > t ? t : z[i];
+        z[i] -= clamped < -t ? -t : clamped;
+    }
+}
+
+void signs(const float *restrict x, int64_t n, int8_t *restrict sign) {
+    for (int64_t i = 0; i < n; i++) sign[i] = (x[i] > 0) - (x[i] < 0);
+}
+
+void orthant(float *restrict z, int64_t n, const int8_t *restrict sign, float t) {
+    for (int64_t i = 0; i < n; i++) {
+        float depth = z[i] * sign[i] - t;
+        z[i] = depth * (depth > 0 ? (float)sign[i] : 0.0f);
+    }
+}

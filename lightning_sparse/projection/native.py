@@ -1,0 +1,149 @@
+"""The compiled kernels, for large fp32 weights in CPU memory: CPU training, and ZeRO's offloaded master shards."""
+
+import ctypes
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_sparse.projection.blocks import Block
+from lightning_sparse.projection.compiling import native_library
+from lightning_sparse.projection.kernels import BlockKernels, Flats, OptionalFlats
+
+FEWEST_ENTRIES = 2**18
+"""Below this, the plain kernels take less time than any run could notice."""
+
+T = TypeVar("T")
+
+
+def library_for(weights: Flats) -> ctypes.CDLL | None:
+    suitable = all(map(_is_plain_fp32, weights)) and sum(weight.numel() for weight in weights) >= FEWEST_ENTRIES
+    return native_library() if suitable else None
+
+
+def block_kernels(blocks: Sequence[Block], weights: Flats, dtype: torch.dtype, device: torch.device) -> BlockKernels:
+    library = library_for(weights)
+    return (
+        BlockKernels(blocks, weights, dtype, device)
+        if library is None
+        else NativeBlockKernels(blocks, weights, library)
+    )
+
+
+class NativeBlockKernels(BlockKernels):
+    can_drift = True
+
+    def __init__(self, blocks: Sequence[Block], weights: Flats, library: ctypes.CDLL) -> None:
+        super().__init__(blocks, weights, torch.float32, weights[0].device)
+        self._library = library
+        self._lengths = [len(weight) for weight in weights]
+        slots = itertools.accumulate((block.groups for block in self.blocks), initial=0)
+        *copies, self._entries = itertools.accumulate((math.prod(block.shape) for block in self.blocks), initial=0)
+        rows = [
+            (b.shard, b.start, b.rows, b.groups, b.width, b.stride, b.silences, slot, saved)
+            for b, slot, saved in zip(self.blocks, slots, copies, strict=False)
+        ]
+        self._table = torch.tensor(rows, dtype=torch.int64, device="cpu")
+        # Kept between steps: fresh pages cost more than the copy does.
+        self._copy: Tensor | None = None
+
+    def save(self, weights: Flats) -> Tensor:
+        if self._copy is None:
+            self._copy = self._floats(self._entries)
+        sums = self._floats(self.slots)
+        self._run("save", self._pointers(weights), self._copy, sums)
+        return sums
+
+    def step_sums(self, weights: Flats, drift: Tensor | None = None) -> Tensor:
+        sums = self._floats(2, self.slots)
+        self._run("step_sums", self._pointers(weights), self._copy, drift, sums[0], sums[1])
+        return sums
+
+    def squares(self, flats: OptionalFlats, wanted: Tensor | None = None) -> Tensor:
+        sums, pointers = self._floats(self.slots), self._pointers(flats)
+        self._run("products", pointers, pointers, wanted, 0, sums)
+        return sums
+
+    def products(
+        self, weights: Flats, others: OptionalFlats, wanted: Tensor | None = None, *, silencing_only: bool = False
+    ) -> Tensor:
+        sums = self._floats(self.slots)
+        self._run("products", self._pointers(weights), self._pointers(others), wanted, int(silencing_only), sums)
+        return sums
+
+    def combine(self, weights: Flats, a: Tensor | None, b: Tensor) -> None:
+        self._run("combine", self._pointers(weights), self._copy, None if a is None else a.float(), b.float())
+
+    def _floats(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float32, device="cpu")
+
+    def _pointers(self, flats: OptionalFlats) -> "ctypes.Array[ctypes.c_void_p]":
+        pairs = zip(flats, self._lengths, strict=True)
+        _require(all(flat is None or (_is_plain_fp32(flat) and flat.numel() == length) for flat, length in pairs))
+        return (ctypes.c_void_p * len(flats))(*[None if flat is None else flat.data_ptr() for flat in flats])
+
+    def _run(self, name: str, *arguments: Any) -> None:
+        function = getattr(self._library, name)
+        values = [
+            ctypes.cast(value.data_ptr() if isinstance(value, Tensor) else value, ctypes.c_void_p)
+            for value in arguments
+        ]
+        row_bytes = self._table.stride(0) * self._table.element_size()
+
+        def run(rows: tuple[int, int]) -> None:
+            function(*(ctypes.c_void_p(self._table.data_ptr() + row * row_bytes) for row in rows), *values)
+
+        # More parts than threads, since blocks differ in size.
+        parts = 1 if torch.get_num_threads() == 1 else 4 * torch.get_num_threads()
+        in_parallel(run, itertools.pairwise(len(self.blocks) * part // parts for part in range(parts + 1)))
+
+
+class NativeElementKernels:
+    """Each works in place on one slice of a flat weight."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library
+
+    def soft_threshold(self, z: Tensor, t: float) -> None:
+        self._library.soft_threshold(*_pointer_and_length(z), ctypes.c_float(t))
+
+    def signs(self, x: Tensor, out: Tensor) -> None:
+        self._library.signs(*_pointer_and_length(x), ctypes.c_void_p(out.data_ptr()))
+
+    def orthant(self, z: Tensor, signs: Tensor, t: float) -> None:
+        self._library.orthant(*_pointer_and_length(z), ctypes.c_void_p(signs.data_ptr()), ctypes.c_float(t))
+
+
+def in_parallel(function: Callable[[T], None], items: Iterable[T]) -> None:
+    """Use as many threads as torch does. The compiled kernels release the interpreter's lock."""
+    threads = torch.get_num_threads()
+    for _ in map(function, items) if threads == 1 else _pool(threads, os.getpid()).map(function, items):
+        pass
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child does not inherit threads."""
+    return ThreadPoolExecutor(threads, "lightning_sparse")
+
+
+def _pointer_and_length(flat: Tensor) -> tuple[ctypes.c_void_p, ctypes.c_int64]:
+    _require(_is_plain_fp32(flat))
+    return ctypes.c_void_p(flat.data_ptr()), ctypes.c_int64(flat.numel())
+
+
+def _is_plain_fp32(flat: Tensor) -> bool:
+    return type(flat) is Tensor and flat.is_cpu and flat.dtype is torch.float32 and flat.is_contiguous()
+
+
+def _require(is_as_it_was: bool) -> None:
+    if not is_as_it_was:
+        raise RuntimeError(
+            "A weight changed its size, dtype or device during training. Change it before the run starts."
+        )
