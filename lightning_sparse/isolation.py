@@ -50,7 +50,7 @@ def undisturbed(model: nn.Module, device: torch.device) -> Iterator[None]:
 @contextmanager
 def _attributes_kept(attributes: dict[str, Any]) -> Iterator[None]:
     """Restore both what each name refers to and the contents of tensors and lists."""
-    kept = {
+    kept: dict[str, tuple[Any, Any]] = {
         name: (value, value.detach().clone() if isinstance(value, Tensor) else copy.copy(value))
         for name, value in attributes.items()
         if isinstance(value, Tensor | list | int | float | None)

@@ -130,7 +130,7 @@ class SparseOptimizer(Optimizer):
         sparsifier.begin_epoch(sparsifier.epoch + 1)
         sparsifier.prepare()
 
-    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
         """One update. Prox-SVRG and AdaHSPG need a ``closure`` that clears gradients, and runs forward and backward."""
         if self._callback is not None:
             return self.optimizer.step(**kwargs) if closure is None else self.optimizer.step(closure, **kwargs)

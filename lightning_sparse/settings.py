@@ -61,7 +61,7 @@ class Settings:
 
     @property
     def method_name(self) -> str | None:
-        return self.method and type(self.method).__name__
+        return None if self.method is None else type(self.method).__name__
 
     @property
     def takes_snapshots(self) -> bool:

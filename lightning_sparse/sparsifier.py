@@ -39,7 +39,7 @@ class Sparsifier:
     ) -> None:
         self.settings, self.found = settings, found
         self.epoch = -1
-        self.schedule = settings.target and settings.target.schedule(length)
+        self.schedule = None if settings.target is None else settings.target.schedule(length)
         self._epoch_loss, self._recent_loss = MeanLoss(), MeanLoss()
         self.run = Run(model, engine, self._build_projector(engine), length)
         self.policy = settings.method.policy(self.run) if settings.method else PlainPolicy(None, self.run)
@@ -128,7 +128,7 @@ class Sparsifier:
         scalars = self.policy.scalars()
         if self.schedule is not None:
             scalars["target"] = self.schedule.due(self.run.updates)
-        lam = self.settings.method and self.settings.method.lam
+        lam = None if self.settings.method is None else self.settings.method.lam
         loss = self._recent_loss.over_ranks(self.run.engine)
         if for_curve:
             self._recent_loss = MeanLoss()

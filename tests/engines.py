@@ -203,10 +203,4 @@ def run_checks(module, names):
             results[name, *args] = getattr(importlib.import_module(module), name)(*args)
         except ls.SparsityError as error:
             results[name, *args] = error
-        except Exception:
-            if not os.environ.get("KEEP_GOING"):
-                raise
-            import traceback
-
-            results[name, *args] = traceback.format_exc()[-1500:]
     return results

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from multiprocessing.connection import wait
 from pathlib import Path
 
@@ -66,6 +67,7 @@ def _run_rank(target, args, rank, environment, directory, folder):
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
     gc.freeze()  # DeepSpeed collects garbage many times as it starts, which is slow with so much imported.
+    warnings.simplefilter("ignore", FutureWarning)  # Thousands of them would bury an error in the log.
     code = 0
     try:
         from pytorch_lightning.utilities import rank_zero_only

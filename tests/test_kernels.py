@@ -120,7 +120,7 @@ class Devices(TorchDispatchMode):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("case", [case for case in OPTIONS if case != "target_auto"])
 def test_a_step_reads_no_value_and_stays_on_its_device(case, dtype):
-    """A meta tensor has no values, so reading one raises. Decisions made once an epoch or a round are done on the CPU."""
+    """A meta tensor has no values, so reading one raises. An epoch and a round are begun on the CPU beforehand."""
     timing = {"prune_after": 0, "prune_for": 9, "rounds": 1} if "target" in case else {}
 
     def build(module):

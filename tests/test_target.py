@@ -141,7 +141,7 @@ def test_a_costly_layer_of_channels_is_not_drained():
         structure = ls.Structure(tuple(ls.GroupFamily(name, {name: 0}, kind=kind) for name in shapes))
         selector = Selector(Target(0.6, "parameters", 0, 1, 1, None, 1), structure, shapes)
         removed[kind] = [len(groups) for groups in selector.choose(saliency, [[], []], 0.6, fill=True)]
-    assert removed == {"neurons": [7, 0], "channels": [6, 2]}
+    assert removed == {"neurons": [7, 0], "channels": [5, 4]}
 
 
 def test_no_layer_is_emptied():

@@ -87,7 +87,7 @@ def _places_in_flat_buffers(model: nn.Module, parameters: dict[str, nn.Parameter
     # A LightningModule lies inside the root wrapper, which its Trainer holds.
     trainer = getattr(model, "_trainer", None)
     wrappers = FullyShardedDataParallel.fsdp_modules(model if trainer is None else trainer.model)
-    handles = [wrapper._handle for wrapper in wrappers if wrapper._handle is not None]
+    handles: list[Any] = [wrapper._handle for wrapper in wrappers if wrapper._handle is not None]
     by_id = {id(p): (handle, index) for handle in handles for index, p in enumerate(handle.flat_param._params)}
     if any(_is_flattened(parameter) and id(parameter) not in by_id for parameter in parameters.values()):
         raise SparsityError("This module is part of an FSDP wrapper. Pass the wrapper, or the LightningModule.")

@@ -96,5 +96,5 @@ def part_widths(length: int, count: int) -> list[int]:
 
 def _flatten(parts: Mapping[str, Spans]) -> Iterator[tuple[str, Span]]:
     for name, spans in parts.items():
-        for span in spans if isinstance(spans, list | tuple) else [spans]:
+        for span in spans if isinstance(spans, Sequence) else [spans]:
             yield name, Span(span) if isinstance(span, int) else span
