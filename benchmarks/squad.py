@@ -1,6 +1,6 @@
 """DistilBERT on SQuAD: dense, pruned to a target, and pruned by Torch-Pruning with the same steps, size and loss.
 
-    python benchmarks/squad.py dense target-40 taylor-40 magnitude-40 target-60
+    python benchmarks/squad.py dense target-40 recover-40 taylor-40 magnitude-40 target-60
 
 Each run's answers are kept in --out, so a finished run is not repeated. With no run named, it prints the table.
 $LIGHTNING_SPARSE_DATA/squad must hold dev-v1.1.json and the training file.
@@ -10,13 +10,14 @@ import argparse
 import itertools
 import json
 import os
+import re
 import statistics
 import time
 from pathlib import Path
 from typing import Any
 
 import torch
-from squad_baseline import prune
+from squad_baseline import IMPORTANCES, prune
 
 import lightning_sparse as ls
 from lightning_sparse.commands.fit import SparseCLI
@@ -25,7 +26,7 @@ from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokeniz
 from lightning_sparse.recipes.squad.windows import Windows, model_inputs
 
 MODEL = "distilbert/distilbert-base-cased-distilled-squad"
-CONFIG = Path(__file__).parents[1] / "configs/squad/distilbert_short.yaml"
+CONFIGS = Path(__file__).parents[1] / "configs"
 TUNING_ARTICLES = 12
 CALIBRATION_BATCHES = 20
 
@@ -36,13 +37,18 @@ def train(name: str, arguments: argparse.Namespace) -> dict[str, float]:
     # The target is a share of the linear layers, and the encoder has a few normalization weights besides.
     share = int(percent) / 100 + 0.001
     folder = arguments.out / name
+    baseline = method in IMPORTANCES
+    if method == "recover":
+        start = arguments.out / name.replace("recover", "target") / "export"
+        recipe = [f"--config={CONFIGS}/squad/distilbert_recover.yaml", f"--model.pretrained={start}"]
+    else:
+        recipe = [f"--config={CONFIGS}/squad/distilbert_short.yaml", f"--sparsity.target_sparsity={share}"]
     options = [
-        f"--config={CONFIG.parents[1] / 'bert_squad.yaml'}",
-        f"--config={CONFIG}",
+        f"--config={CONFIGS}/bert_squad.yaml",
+        *recipe,
         f"--data.train={arguments.data / arguments.train}",
         f"--data.validation={arguments.data / 'dev-v1.1.json'}",
-        f"--model.export_dir={folder / 'export' if method == 'target' else 'null'}",
-        f"--sparsity.target_sparsity={share}",
+        f"--model.export_dir={folder / 'export'}",
         f"--trainer.default_root_dir={folder}",
         "--trainer.limit_val_batches=0",
         "--trainer.enable_checkpointing=false",
@@ -51,13 +57,11 @@ def train(name: str, arguments: argparse.Namespace) -> dict[str, float]:
     ]
     wall, cpu = time.perf_counter(), time.process_time()
     run = SparseCLI(options, run=False)
-    if method != "target":
+    if baseline:
         run.trainer.callbacks = [c for c in run.trainer.callbacks if not isinstance(c, ls.SparsityCallback)]
         run.datamodule.tokenizer_name = MODEL
         prune(run.model.model, method, share, itertools.islice(run.datamodule.train_dataloader(), CALIBRATION_BATCHES))
     run.trainer.fit(run.model, run.datamodule)
-    if method != "target":
-        ls.save_compact(run.model.model, folder / "export")
     return {"wall_minutes": (time.perf_counter() - wall) / 60, "cpu_minutes": (time.process_time() - cpu) / 60}
 
 
@@ -149,7 +153,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("runs", nargs="*", help="dense, or METHOD-PERCENT with target, taylor or magnitude")
+    parser.add_argument("runs", nargs="*", help="dense, or METHOD-PERCENT[-LABEL]: target, recover, taylor, magnitude")
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("LIGHTNING_SPARSE_DATA", "data")) / "squad")
     parser.add_argument("--train", default="train-v1.1-subset.json", help="the training file's name")
     parser.add_argument("--out", type=Path, default=Path("runs/squad_benchmark"))
@@ -157,6 +161,9 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="score only every n-th question")
     parser.add_argument("--options", nargs=argparse.REMAINDER, default=[], help="the rest is passed to fit")
     arguments = parser.parse_args()
+    for name in arguments.runs:
+        if not re.fullmatch(r"dense|(target|recover|taylor|magnitude)-\d+(-\w+)?", name):
+            parser.error(f"there is no run {name!r}")
     torch.set_num_threads(1)
     questions = read_questions(arguments.data / "dev-v1.1.json")
     for name in arguments.runs:

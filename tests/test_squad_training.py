@@ -20,6 +20,7 @@ from tests.squad_samples import QUIET, WINDOW, colour_rows, save_encoder, save_r
 
 ROOT = Path(__file__).parents[1]
 BASE = ROOT / "configs/bert_squad.yaml"
+RECOVER = ROOT / "configs/squad/distilbert_recover.yaml"
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +41,12 @@ def files(tmp_path_factory):
     pl.Trainer(max_steps=100, accelerator="cpu", limit_val_batches=0, **QUIET).fit(module, data)
     module.model.save_pretrained(folder / "tuned")
     module.tokenizer.save_pretrained(folder / "tuned")
-    return {"train": train, "validation": validation, "model": str(folder / "tuned")}
+    return {
+        "train": train,
+        "validation": validation,
+        "model": str(folder / "tuned"),
+        "untrained": str(folder / "dense"),
+    }
 
 
 def fit_options(files, folder, *configs, steps=12):
@@ -88,6 +94,12 @@ def test_fit_prunes_distills_and_exports_a_model_that_still_answers(files, tmp_p
     main(["export", checkpoint, "again"])
     assert export_scores("again", files["validation"])["f1"] > 90
 
+    more = fit_options({**files, "model": "export"}, tmp_path / "more", RECOVER, steps=2)
+    main(["fit", *more, f"--model.teacher={files['model']}"])
+    recovered = ls.load_compact("more/export")
+    assert [p.shape for p in recovered.parameters()] == [p.shape for p in small.parameters()]
+    assert not torch.equal(recovered.qa_outputs.weight, small.qa_outputs.weight)
+
     capsys.readouterr()
     runpy.run_path(str(ROOT / "examples/answer_question.py"))["main"]("export", "Which colour?", "stone pink road door")
     assert capsys.readouterr().out == "pink\n"
@@ -100,7 +112,9 @@ def test_other_encoders_start_from_a_checkpoint_with_no_span_head(files, tmp_pat
     assert 0.25 < share_removed(ls.load_compact(tmp_path / "export"), encoder) <= 0.3
 
 
-@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/squad/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config", sorted(set(ROOT.glob("configs/squad/*.yaml")) - {RECOVER}), ids=lambda path: path.stem
+)
 def test_each_config_meets_its_target(files, tmp_path, config):
     run = SparseCLI(["fit", *fit_options(files, tmp_path, config), "--sparsity.round_to=1", "--trainer.logger=false"])
     sparsity = run.config.fit.sparsity
@@ -113,7 +127,7 @@ def test_each_config_meets_its_target(files, tmp_path, config):
 
 def test_the_example_prunes_a_module_of_its_own(files):
     example = runpy.run_path(str(ROOT / "examples/prune_bert_squad.py"))
-    Path("short.jsonl").write_text("".join(line for line in Path(files["train"]).open() if len(line) < 300))  # noqa: SIM115
+    save_rows(Path("short.jsonl"), [row for row in colour_rows(100) if len(row["context"]) < 200])
     example["main"](["--model", files["model"], "--train", "short.jsonl", "--steps", "12", "--export", "small"])
     assert 0.38 < share_removed(ls.load_compact("small"), files["model"]) <= 0.4
 
@@ -154,8 +168,8 @@ def test_what_cannot_work_is_refused_before_training(files, tmp_path):
 
 
 def validate(files, cache, devices):
-    """A blunted model, so that the score depends on every question. 41 questions share out unevenly."""
-    module = QuestionAnswering(files["model"], no_answer_threshold=-11.0)
+    """An untrained model, whose score differs from question to question."""
+    module = QuestionAnswering(files["untrained"], no_answer_threshold=100.0)
     data = SquadData(files["train"], files["validation"], batch_size=3, cache_dir=cache, **WINDOW)
     trainer = pl.Trainer(accelerator="cpu", devices=devices, strategy="ddp" if devices > 1 else "auto", **QUIET)
     return trainer.validate(module, data, verbose=False)[0]

@@ -10,5 +10,5 @@ model:
     export_dir: runs/distilbert_short/export
 data:
   init_args: {batch_size: 4}
-sparsity: {target_sparsity: 0.4, target_unit: parameters, round_to: 32}
-trainer: {max_steps: 500, gradient_clip_val: null, default_root_dir: runs/distilbert_short, log_every_n_steps: 10}
+sparsity: {target_sparsity: 0.4, target_unit: parameters, round_to: 32, prune_after: 0.04, prune_for: 0.5, rounds: 20}
+trainer: {max_steps: 600, gradient_clip_val: null, default_root_dir: runs/distilbert_short, log_every_n_steps: 10}

@@ -11,6 +11,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy
 from torch import Tensor, nn
 
+from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export import compact, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
@@ -26,7 +27,7 @@ class QuestionAnswering(LightningModule):
     It logs ``val/exact_match`` and ``val/f1`` in percent. Pruning is the callback's job.
 
     Args:
-        pretrained: The encoder's hub name or folder.
+        pretrained: The encoder's hub name or folder, or an earlier export.
         learning_rate: The peak rate.
         warmup: The share of the run over which the rate rises.
         weight_decay: AdamW's decay, on matrices only.
@@ -134,7 +135,8 @@ class QuestionAnswering(LightningModule):
             return
         model = self._whole_model()
         if self.trainer.is_global_zero:
-            save_compact(compact(model), self.hparams["export_dir"], tokenizer=self.tokenizer)
+            pruned = any(isinstance(callback, SparsityCallback) for callback in getattr(self.trainer, "callbacks", []))
+            save_compact(compact(model) if pruned else model, self.hparams["export_dir"], tokenizer=self.tokenizer)
             self.print(f"Exported to {self.hparams['export_dir']}")
         self.trainer.strategy.barrier()
 

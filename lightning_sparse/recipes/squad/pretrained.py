@@ -1,8 +1,11 @@
-"""Loading encoders and tokenizers from the hub or a folder."""
+"""Loading encoders and tokenizers from the hub, a folder or an earlier export."""
 
+from pathlib import Path
 from typing import Any
 
 from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.export import load_compact
+from lightning_sparse.export.folder import RECORD
 
 
 def load_tokenizer(name: str) -> Any:
@@ -11,6 +14,8 @@ def load_tokenizer(name: str) -> Any:
 
 def load_encoder(name: str) -> tuple[Any, list[str]]:
     """The encoder with a span head, in fp32, and the names of the weights that had to be drawn at random."""
+    if (Path(name) / RECORD).is_file():
+        return load_compact(name).float().requires_grad_(True), []
     model, report = _load("AutoModelForQuestionAnswering", name, dtype="float32", output_loading_info=True)
     return model, sorted(report["missing_keys"])
 
