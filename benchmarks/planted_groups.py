@@ -1,0 +1,56 @@
+"""Recovery of planted zero groups in least squares, as in appendix D.1 of the HSPG paper.
+
+    python benchmarks/planted_groups.py
+
+Each cell is the intersection over union of the zero groups found and those planted.
+"""
+
+import argparse
+from pathlib import Path
+
+from convex_runs import Experiment, method
+from records import Records, Result, print_table
+
+SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
+SLIM_FEATURES = (1000, 2000, 3000, 4000)
+FAT = ((200, 0.9), (300, 0.8), (400, 0.7), (500, 0.6))
+METHODS = {
+    "AdaHSPG+": [],
+    "HSPG, both auto": method("HSPG", prox_for="auto", epsilon="auto"),
+    "HSPG, epsilon 0": method("HSPG", prox_for="30 epochs", epsilon=0),
+}
+
+
+def recover(name: str, samples: int, features: int, share: float) -> Result:
+    problem = [f"--data.samples={samples}", f"--data.features={features}", f"--data.zero_share={share}"]
+    # SGD diverges once lr * trace(Hessian) / batch size passes 2, as it does for the paper's 0.1 at 4000 features.
+    problem.append(f"--model.lr={0.1 if features < 4000 else 0.05}")
+    if samples < features:
+        problem.append("--trainer.max_epochs=600")  # An epoch is only four to eight steps.
+    experiment = Experiment("planted.yaml", problem + METHODS[name])
+    result = experiment.loop()
+    found, planted = set(result["zero_groups"]), experiment.data.zero_groups
+    return result | {"iou": len(found & planted) / len(found | planted)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/planted_groups.jsonl"))
+    records = Records(parser.parse_args().records)
+
+    def iou(*case: object) -> str:
+        return f"{records.get('/'.join(map(str, case)), recover, *case)['iou']:.2f}"
+
+    slim = [("AdaHSPG+", features) for features in SLIM_FEATURES] + [(name, 1000) for name in list(METHODS)[1:]]
+    print_table(
+        ["Method", "Matrix", *(f"{share:.0%} zero" for share in SHARES)],
+        ((name, f"10000 x {n}", *(iou(name, 10_000, n, share) for share in SHARES)) for name, n in slim),
+    )
+    print_table(
+        ["Method", *(f"{samples} x 1000, {share:.0%} zero" for samples, share in FAT)],
+        ((name, *(iou(name, samples, 1000, share) for samples, share in FAT)) for name in METHODS),
+    )
+
+
+if __name__ == "__main__":
+    main()
