@@ -1,5 +1,6 @@
 """The Lightning callback."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -10,15 +11,13 @@ from typing_extensions import override
 
 from lightning_sparse import checkpoints
 from lightning_sparse.durations import Duration
-from lightning_sparse.engines import is_whole
-from lightning_sparse.errors import SparsityError
+from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.family import GroupFamily
-from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.methods.base import Method
 from lightning_sparse.settings import Settings
-from lightning_sparse.trainer.compat import Callback, shards_parameters
-from lightning_sparse.trainer.grouping import find_structure, needs_a_run
+from lightning_sparse.trainer.compat import Callback
+from lightning_sparse.trainer.grouping import GroupFinder
 from lightning_sparse.trainer.session import Session
 
 
@@ -82,30 +81,25 @@ class SparsityCallback(Callback):
         self._log_model, self._verbose = log_model, verbose
         self.structure: Structure | None = None
         self._session: Session | None = None
-        self._found_early: tuple[list[str], Structure | SparsityError] | None = None
+        self._finder: GroupFinder | None = None
         # The state to go on from, with the global step at which it holds.
         self._paused: tuple[int, dict[str, Any]] | None = None
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        # This is the last moment at which a model that is about to be sharded can be run whole.
-        self._found_early = None
-        names = list(named_parameters(pl_module))
-        about_to_be_sharded = stage == "fit" and shards_parameters(trainer.strategy) and names and is_whole(pl_module)
-        if about_to_be_sharded and needs_a_run(self._settings):
-            try:
-                self._found_early = names, find_structure(trainer, self._settings, is_set_up=False)
-            except SparsityError as error:
-                self._found_early = names, error  # It stands only if the module builds no more layers.
+        if stage == "fit":
+            self._begin_fit(trainer).watch_set_up()
+
+    def _begin_fit(self, trainer: Trainer) -> GroupFinder:
+        if self._session is not None:  # The last fit was interrupted.
+            self._paused = self._session.state_if_whole()
+            self._close()
+        self._finder = GroupFinder(trainer, self._settings)
+        return self._finder
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._found_early is not None and set(self._found_early[0]) == named_parameters(pl_module).keys():
-            found = self._found_early[1]
-            if isinstance(found, SparsityError):
-                raise found
-        else:
-            found = find_structure(trainer, self._settings, is_set_up=True)
+        found, self._finder = (self._finder or GroupFinder(trainer, self._settings)).result(), None
         self._session = Session(trainer, self._settings, found, self._paused_state(trainer), self._log_model)
         self._paused = None
         self.structure = self._session.sparsifier.structure
@@ -163,12 +157,20 @@ class SparsityCallback(Callback):
     @override
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         # The session stays, for a checkpoint that another callback or the user saves now.
-        if self._session is not None:
-            self._session.close()
+        for part in (self._finder, self._session):
+            if part is not None:
+                part.close()
 
     @override
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._close()
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._finder is None:
+            return
+        self._finder = None
+        if (state := self._paused_state(trainer)) is not None:
+            self.structure = Structure.from_dict(state["structure"])
+        elif trainer.is_global_zero:
+            message = "The Trainer had no step left to take, so nothing was pruned. Raise max_epochs or max_steps."
+            warnings.warn(message, SparsityWarning, stacklevel=2)
 
     @override
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
@@ -192,4 +194,4 @@ class SparsityCallback(Callback):
             self._session = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_session": None}
+        return {**vars(self), "_session": None, "_finder": None}

@@ -27,17 +27,31 @@ def check_duration(name: str, duration: Duration) -> None:
 
 @dataclass(frozen=True)
 class RunLength:
-    """The optimizer steps in the run and in one epoch. ``None`` stands for unknown."""
+    """The optimizer steps in the run and in one epoch. ``None`` stands for unknown.
+
+    A run that resumed with epochs of another length notes the steps and epochs that it had done by then.
+    """
 
     total: int | None = None
     per_epoch: float | None = None
+    steps_before: int = 0
+    epochs_before: float = 0
+
+    def step_at(self, name: str, duration: Duration) -> int:
+        """The step that comes this long after the start."""
+        steps = self.steps(name, duration)
+        if not (isinstance(duration, str) and "epoch" in duration and self.per_epoch and self.epochs_before):
+            return steps
+        epochs = steps / self.per_epoch
+        earlier = min(epochs / self.epochs_before, 1) * self.steps_before
+        return round(earlier + max(epochs - self.epochs_before, 0) * self.per_epoch)
 
     def steps(self, name: str, duration: Duration) -> int:
         if isinstance(duration, int):
             return duration
         if isinstance(duration, float):
             amount, scale, unknown = duration, self.total, "the run"
-            fix = "set max_steps on the Trainer (total_steps on a SparseOptimizer)"
+            fix = "set max_steps on the Trainer. A SparseOptimizer needs total_steps, or the LightningModule as model"
         else:
             match = _WITH_UNIT.fullmatch(duration)
             assert match is not None
@@ -45,7 +59,7 @@ class RunLength:
             if match[2] == "step":
                 return round(amount)
             scale = self.per_epoch  # type: ignore[assignment]
-            fix = "use a loader that has a length (steps_per_epoch on a SparseOptimizer)"
+            fix = "use a loader with a length. A SparseOptimizer needs steps_per_epoch, or the LightningModule as model"
         if scale is None:
             raise SparsityError(
                 f"{name}={duration!r} cannot be placed, because the length of {unknown} is unknown. "

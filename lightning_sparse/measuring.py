@@ -16,20 +16,21 @@ from lightning_sparse.reading import Reading
 class MeanLoss:
     """A running mean that stays on the device until it is read."""
 
-    def __init__(self) -> None:
-        self._sum: Tensor | None = None
-        self._count = 0
+    def __init__(self, total: float = 0.0, count: float = 0) -> None:
+        self._earlier, self._count = total, count
+        self._added: Tensor | None = None
 
     def add(self, loss: Tensor) -> None:
         loss = loss.detach().to(working_dtype(loss.dtype))
-        self._sum = loss if self._sum is None else loss + self._sum.to(loss.dtype)
+        self._added = loss if self._added is None else loss + self._added
         self._count += 1
 
+    def local(self) -> list[float]:
+        """This rank's sum and count."""
+        return [self._earlier + (0.0 if self._added is None else float(self._added)), self._count]
+
     def over_ranks(self, placement: Placement) -> float | None:
-        local = 0.0 if self._sum is None else float(self._sum)
-        total, count = (local, self._count)
-        if placement.ranks > 1:
-            total, count = placement.sum_over_ranks(torch.tensor([total, count], dtype=torch.float64)).tolist()
+        total, count = placement.sum_over_ranks(torch.tensor(self.local(), dtype=torch.float64, device="cpu")).tolist()
         return total / count if count else None
 
 

@@ -165,7 +165,7 @@ class SparseOptimizer(Optimizer):
         self.optimizer.add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
-        """The base optimizer's state, with the method's under one more key. Call it on every rank."""
+        """The base optimizer's state, with the method's under one more key. Under FSDP, call it on every rank."""
         state = self._sparsity_state()
         return self.optimizer.state_dict() | ({} if state is None else {checkpoints.KEY: state})
 
@@ -176,6 +176,13 @@ class SparseOptimizer(Optimizer):
         elif state is not None and self._callback is None:
             checkpoints.check_settings(state, self._settings)
             self._state_to_load = state
+        elif self._callback is None and state_dict.get("state"):
+            warnings.warn(
+                f"This optimizer state has no {checkpoints.KEY!r} key, so the sparsity schedule starts from its "
+                "beginning. That is right for a dense run's state. Otherwise, save that key of state_dict() too.",
+                SparsityWarning,
+                stacklevel=2,
+            )
         self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != checkpoints.KEY})
 
     def _sparsity_state(self) -> dict[str, Any] | None:
@@ -237,7 +244,7 @@ class _OptimizersCallback(SparsityCallback):
         if stage == "fit":
             # The next module may not want it. If it does, its optimizer installs another.
             trainer.callbacks = [other for other in trainer.callbacks if other is not self]
-            _ENDED[trainer] = self._paused
+            _ENDED[trainer] = self._paused if self._session is None else self._session.state_if_whole()
 
 
 def _install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback | None:
@@ -248,7 +255,7 @@ def _install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback |
     callback = _OptimizersCallback(**options)
     callback._paused = _ENDED.pop(trainer, None)
     trainer.callbacks = [callback, *trainer.callbacks]
-    SparsityCallback.setup(callback, trainer, model, "fit")
+    callback._begin_fit(trainer).look_early()
     # Most strategies have read the checkpoint before they ask for optimizers.
     if loaded := trainer._checkpoint_connector._loaded_checkpoint:
         callback.on_load_checkpoint(trainer, model, loaded)

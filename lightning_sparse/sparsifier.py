@@ -65,7 +65,7 @@ class Sparsifier:
         return groups
 
     def change_engine(self, engine: Engine) -> None:
-        """Go on with more trainable parameters than before."""
+        """Go on with more trainable parameters than before, or with another optimizer."""
         families, target_state = len(self.structure), self._target and self._target.state_dict()
         self.run.engine, self.run.projector = engine, self._build_projector(engine)
         if self._target and self.schedule and target_state:
@@ -92,6 +92,12 @@ class Sparsifier:
         self.policy.end_epoch()
         losses, self._epoch_loss = self._epoch_loss, MeanLoss()
         self.policy.begin_epoch(lambda: losses.over_ranks(self.run.engine))
+
+    def end_epoch(self) -> None:
+        """Optional. It keeps the snapshot out of the epoch's checkpoint, and puts all ranks' mean loss in."""
+        self.policy.end_epoch()
+        if (loss := self._epoch_loss.over_ranks(self.run.engine)) is not None:
+            self._epoch_loss = MeanLoss(loss, 1)
 
     @torch.no_grad()
     def prepare(self) -> None:
@@ -143,6 +149,12 @@ class Sparsifier:
                 f"{zeros:.1%} of the groups are zero. Resume it, shorten prune_after or prune_for, or hold off early "
                 "stopping with the Trainer's min_steps."
             )
+        zero_groups = sum(layer.zero_groups for layer in reading.layers)
+        if self._target is not None and zero_groups < (marked := self._target.marked_count()):
+            return (
+                f"The target removed {marked} groups, but only {zero_groups} are zero now. Something wrote to the "
+                "weights after the optimizer's step, such as a callback that loads or averages them. Remove it."
+            )
         if self.schedule is None and zeros == 0:
             return (
                 f"The run ended with no zero group after {updates} steps of {self.settings.method}. "
@@ -151,7 +163,7 @@ class Sparsifier:
         return None
 
     def state_dict(self) -> dict[str, Any]:
-        """Collective. The first rank's result is whole, and loads on any number of ranks."""
+        """Collective only if the model is sharded. The first rank's is whole, and loads on any number of ranks."""
         settings = self.settings
         state = {
             "version": checkpoints.VERSION,
@@ -160,7 +172,7 @@ class Sparsifier:
             "structure": self.found.to_dict(),
             "updates": self.run.updates,
             "epoch": self.epoch,
-            "epoch_loss": self._epoch_loss.over_ranks(self.run.engine),
+            "epoch_loss": self._epoch_loss.local(),
             "policy": self.policy.state_dict(),
             "schedule": self.schedule and asdict(self.schedule),
             "pruning": self._target and self._target.state_dict(),
@@ -172,11 +184,11 @@ class Sparsifier:
         checkpoints.check_groups(state, self.found, self.run.engine.shapes)
         state = checkpoints.scatter(state, self.run.engine)
         self.run.updates, self.epoch = state["updates"], state["epoch"]
-        if state["epoch_loss"] is not None:
-            self._epoch_loss.add(torch.tensor(state["epoch_loss"], dtype=torch.float64))
+        self._epoch_loss = MeanLoss(*state["epoch_loss"])
         self.policy.load_state_dict(state["policy"])
         if self._target is not None and self.schedule is not None:
             # Once pruning has begun its timetable stands, even if the run has been made longer.
             if state["updates"] > min(state["schedule"]["start"], self.schedule.start):
-                self._target.schedule = self.schedule = Schedule(**state["schedule"])
+                stored = Schedule(**state["schedule"])
+                self._target.schedule = self.schedule = stored.resumed(state["updates"], self.run.length.total)
             self._target.load_state_dict(state["pruning"])

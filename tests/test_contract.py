@@ -5,6 +5,7 @@ import functools
 
 import lightning.pytorch
 import pytest
+import pytorch_lightning
 import torch
 
 import lightning_sparse as ls
@@ -101,15 +102,32 @@ class Convex(Regression):
         torch.nn.init.zeros_(self.net[0].bias)
 
 
-def test_adaptive_epsilon_follows_the_paper_and_the_guard_holds_it_back():
-    papers, run = {}, {"epochs": 40, "decay": 1.0, "kind": Convex}
+def adaptive(epsilon):
+    return {"method": ls.AdaHSPG(0.03, epsilon=epsilon), "groups": problem.FAMILIES[:1]}
+
+
+@pytest.mark.parametrize(("epsilon", "epochs", "highest"), [("paper", 40, 0.999), ("auto", 19, 0.256)])
+def test_adaptive_epsilon_follows_the_paper(epsilon, epochs, highest):
+    """With "auto", up to the epoch at which its search takes over."""
+    run = {"epochs": epochs, "decay": 1.0, "kind": Convex}
+    paper = paper_run(adaptive(epsilon), **run)
+    assert max(paper.epsilons) == highest
+    assert_same_weights(in_plain_loop(adaptive(epsilon), **run), paper.weights(), 1e-9)
+
+
+def test_the_papers_epsilon_drops_needed_groups_and_the_guarded_one_never_does():
+    most_zeros = {}
     for epsilon in ("paper", "auto"):
-        options = {"method": ls.AdaHSPG(0.03, epsilon=epsilon), "groups": problem.FAMILIES[:1]}
-        papers[epsilon] = paper_run(options, **run)
-        assert_same_weights(in_plain_loop(options, **run), papers[epsilon].weights(), 1e-9)
-    assert max(papers["auto"].epsilons) > 0.5
-    assert papers["auto"].cap < 0.999
-    assert papers["auto"].epsilons != papers["paper"].epsilons
+        seen = []
+        watch = pytorch_lightning.callbacks.LambdaCallback(
+            on_train_epoch_end=lambda trainer, _, seen=seen: seen.append(dict(trainer.callback_metrics))
+        )
+        module = Convex()
+        module.decay = 1.0
+        problem.trainer(ls.SparsityCallback(**adaptive(epsilon)), watch, max_epochs=40).fit(module, problem.loader())
+        assert max(metrics["sparsity/epsilon"] for metrics in seen) >= 0.5
+        most_zeros[epsilon] = max(float(metrics["sparsity/group_sparsity"]) for metrics in seen)
+    assert most_zeros == {"paper": 1.0, "auto": 0.5}
 
 
 BASES = {

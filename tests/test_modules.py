@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import itertools
 import math
 import pickle
 import weakref
@@ -412,3 +413,79 @@ def test_after_an_error_the_optimizer_is_as_it_was():
     with pytest.raises(ZeroDivisionError):
         fit(module, "adahspg")
     assert "step" not in vars(module.trainer.optimizers[0])
+
+
+def test_an_optimizer_that_is_replaced_in_mid_run_is_followed():
+    class Switches(Regression):
+        def on_train_epoch_start(self):
+            if self.current_epoch == 3:
+                self.trainer.strategy.setup_optimizers(self.trainer)
+
+    assert sparsity(fit(Switches(), "target")) == pytest.approx(5 / 11)
+
+
+def test_an_interrupted_fit_goes_on_with_its_schedule():
+    class Interrupted(Regression):
+        def on_train_epoch_end(self):
+            if not hasattr(self, "was_interrupted"):
+                self.was_interrupted = True
+                raise InterruptedError
+
+    module = Interrupted(decay=1.0)
+    with pytest.raises(InterruptedError):
+        fit(module, "target")
+    module.trainer.fit(module, problem.loader())
+    fit(unbroken := Regression(decay=1.0), "target")
+    assert_same_weights(weights(module), weights(unbroken))
+
+
+def test_a_stream_with_no_end():
+    class Endless(IterableDataset):
+        def __iter__(self):
+            return itertools.cycle(Stream())
+
+    assert fit(Regression(), "adahspg", DataLoader(Endless(), problem.BATCH), max_steps=6).global_step == 6
+
+
+def test_an_optimizer_with_no_rate_follows_a_target_and_refuses_a_method():
+    from transformers import Adafactor
+
+    module = Regression()
+    module.register_buffer("positions", torch.arange(3).expand(2, 3))
+    module.configure_optimizers = lambda: Adafactor(module.parameters())
+    assert sparsity(fit(module, ls.SparsityCallback(target_sparsity=0.5))) == 0.5
+    with pytest.raises(ls.SparsityError, match="Adafactor has no learning rate"):
+        fit(module, "hspg")
+
+
+def test_layers_whose_weight_is_computed_are_listed_as_left_out():
+    module, callback = Regression(), ls.SparsityCallback(groups="rows")
+    nn.utils.parametrizations.weight_norm(module.net[0])
+    fit(module, callback)
+    assert "computed" in callback.structure.left_out["net.0"]
+
+
+class Watched(Validates):
+    """Its metric falls for ten epochs, and then stays."""
+
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", float(max(10 - self.current_epoch, 1)))
+
+
+def epoch_of_the_switch(method, **options):
+    phases = []
+    watch = pl.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda t, _: phases.append(t.callback_metrics["sparsity/phase"])
+    )
+    callback = ls.SparsityCallback(method, groups="rows")
+    fit(Watched(decay=0.5), callback, None, watch, validation=problem.loader(12), max_epochs=40, **options)
+    return phases.index(4)
+
+
+def test_the_automatic_switch_waits_for_a_stationary_value():
+    monitored = ls.HSPG(0.01, prox_for="auto", monitor="val_loss")
+    assert epoch_of_the_switch(monitored) == 17, "once eight values are alike"
+    assert epoch_of_the_switch(monitored, check_val_every_n_epoch=None, val_check_interval=35) == 30, "at the latest"
+    assert 8 < epoch_of_the_switch(ls.HSPG(0.01, prox_for="auto")) < 30
+    with pytest.raises(ls.SparsityError, match=r"'accuracy' is not logged.*'val_loss'"):
+        epoch_of_the_switch(ls.HSPG(0.01, prox_for="auto", monitor="accuracy"))

@@ -7,6 +7,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
 
 import lightning_sparse as ls
 from lightning_sparse.reading import Phase
@@ -183,3 +184,37 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(distributed_runs):
         assert_same_weights(resumed, results["on_ranks", engine, "adahspg"][0], 1e-5)
     alone = fit("adahspg", resume=folder / "ddp-adahspg" / "step12.ckpt", optimizer="sgd", max_epochs=3)
     assert_same_weights(alone, results["on_ranks", "ddp", "adahspg"][0], 1e-5)
+
+
+@pytest.mark.parametrize("batch_size", [3, 48])
+@pytest.mark.parametrize("first_run", [None, "target"])
+def test_resuming_with_epochs_of_another_length_still_meets_the_target(first_run, batch_size, tmp_path):
+    fit(first_run, *savers(tmp_path), max_epochs=8)
+    trainer = problem.trainer(problem.callback("target"), max_epochs=8)
+    trainer.fit(Regression("adamw"), DataLoader(problem.dataset(), batch_size), ckpt_path=tmp_path / "epoch1.ckpt")
+    assert trainer.callback_metrics["sparsity/group_sparsity"] == pytest.approx(5 / 11)
+
+
+def test_a_switch_in_epochs_stays_at_its_epoch_when_epochs_change_length(tmp_path):
+    method, phases = ls.HSPG(0.1, prox_for="4 epochs"), []
+    fit(ls.SparsityCallback(method), *savers(tmp_path), max_epochs=2)
+    watch = pl.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda t, _: phases.append(t.callback_metrics["sparsity/phase"])
+    )
+    trainer = problem.trainer(ls.SparsityCallback(method), watch, max_epochs=6)
+    trainer.fit(Regression("adamw"), DataLoader(problem.dataset(), 27), ckpt_path=tmp_path / "epoch1.ckpt")
+    assert phases == [Phase.PROXIMAL] * 2 + [Phase.HALF_SPACE] * 2
+
+
+def test_a_finished_dense_run_says_that_nothing_was_pruned(tmp_path):
+    fit(None, *savers(tmp_path))
+    with pytest.warns(ls.SparsityWarning, match="no step left"):
+        fit("target", resume=tmp_path / "epoch3.ckpt")
+
+
+def test_an_optimizer_state_without_ours_warns():
+    module = Regression()
+    optimizer = ls.SparseOptimizer(torch.optim.AdamW(module.parameters()), module, **OPTIONS["hspg"])
+    optimizer.step(problem.closure(optimizer, module, problem.dataset()[:]))
+    with pytest.warns(ls.SparsityWarning, match="starts from its beginning"):
+        optimizer.load_state_dict(optimizer.optimizer.state_dict())

@@ -366,15 +366,15 @@ def held_bytes(engine):
     for name, method in {"dense": None, "hspg": ls.HSPG(1e-3, prox_for=0), "svrg": ls.ProxSVRG(1e-3)}.items():
         module = module_for(engine)
         module.net = nn.Sequential(nn.Linear(problem.FEATURES, 2000), nn.Linear(2000, 99), nn.Linear(99, 1))
+        gc.collect()
+        before = live_bytes()
 
-        def configure_optimizers(module=module, name=name):
+        def configure_optimizers(module=module, name=name, before=before):
             optimizer = torch.optim.SGD(module.parameters(), lr=1e-3)
             optimizer.register_step_pre_hook(lambda *_: peaks.update({name: live_bytes() - before}))
             return optimizer
 
         module.configure_optimizers = configure_optimizers
-        gc.collect()
-        before = live_bytes()
         callbacks = [ls.SparsityCallback(method, groups="rows", exclude=["net.0"])] if method else []
         options = {"sub_group_size": 10**9} if engine == "zero3" else {}
         fit(engine, *callbacks, module=module, max_steps=2, keep=lambda _: None, strategy_options=options)

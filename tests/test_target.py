@@ -216,3 +216,20 @@ def test_averaged_weights_keep_the_zeros(average, first, tmp_path):
     _, weights = fit(*(callbacks if first else callbacks[::-1]), last, validate=True, enable_checkpointing=True)
     assert_met(weights, 0.3, "groups")
     assert_met(torch.load(last.best_model_path, weights_only=True)["state_dict"], 0.3, "groups")
+
+
+def test_a_fixed_checkpoint_name_goes_to_the_pruned_model(tmp_path):
+    fit(ls.SparsityCallback(), ModelCheckpoint(tmp_path, "best", "val_loss"), validate=True, enable_checkpointing=True)
+    assert_met(torch.load(tmp_path / "best.ckpt")["state_dict"], 0.3, "groups")
+    assert kept(torch.load(tmp_path / "best-before-target.ckpt")["state_dict"]) != kept(fit(ls.SparsityCallback())[1])
+
+
+def test_patience_that_ran_out_during_pruning_does_not_cut_recovery_short():
+    trainer, _ = fit(ls.SparsityCallback(), EarlyStopping("val_loss", patience=1), validate=True, min_steps=18)
+    assert trainer.global_step == 25
+
+
+def test_zeros_that_something_else_undoes_are_noticed():
+    undo = pl.callbacks.LambdaCallback(on_train_end=lambda _, module: module.load_state_dict(Wide().state_dict()))
+    with pytest.warns(ls.SparsityWarning, match="removed 19 groups, but only 0 are zero"):
+        fit(undo, ls.SparsityCallback())

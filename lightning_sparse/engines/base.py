@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lightning_sparse.engines.patching import signals_deferred
 from lightning_sparse.errors import SparsityError
 
 BaseStep = Callable[[], object]
@@ -96,7 +97,12 @@ class Engine(Placement, ABC):
     """Whether ``zero_grad`` discards what a window has accumulated so far."""
 
     def rate(self, param_group: int) -> float | Tensor:
-        return self.optimizer.param_groups[param_group]["lr"]
+        if (rate := self.optimizer.param_groups[param_group].get("lr")) is None:
+            raise SparsityError(
+                f"{type(self.optimizer).__name__} has no learning rate, and a method shrinks groups by lr * lam. "
+                "Give the optimizer an lr, or use target_sparsity with no method."
+            )
+        return rate
 
     @abstractmethod
     def attach(self, update: Update) -> None:
@@ -138,11 +144,13 @@ class Engine(Placement, ABC):
     def weights_at(self, point: PerShard) -> Iterator[None]:
         """Let the model compute with other weights for a while."""
         current = PerShard({name: self.shards[name].weight().clone() for name in point})
-        self._load(point)
-        try:
-            yield
-        finally:
-            self._load(current)
+        # SLURM's requeue signal saves a checkpoint from its handler, which must not see these weights.
+        with signals_deferred():
+            self._load(point)
+            try:
+                yield
+            finally:
+                self._load(current)
 
     def _load(self, point: PerShard) -> None:
         for name, weight in point.items():

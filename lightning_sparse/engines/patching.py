@@ -1,5 +1,7 @@
-"""Temporary replacement of an object's attributes."""
+"""Temporary replacements: of an object's attributes, and of signal handlers."""
 
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,3 +20,23 @@ def replaced(owner: object, name: str, value: Any) -> Iterator[None]:
             attributes[name] = previous
         else:
             attributes.pop(name, None)
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Run the handlers of the signals that schedulers send as a warning only afterwards."""
+    names = ("SIGUSR1", "SIGUSR2", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    received: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in numbers
+        if callable(signal.getsignal(number))
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in received:
+            signal.raise_signal(number)

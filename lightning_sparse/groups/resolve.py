@@ -1,6 +1,6 @@
 """From the ``groups=`` option to a checked :class:`Structure`."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
@@ -41,7 +41,7 @@ def resolve_groups(
 
         structure = find_groups(model, example_input, run=run, exclude=exclude)
     elif isinstance(groups, str):
-        structure = Structure(tuple(_layer_families(model, shapes, elementwise=groups == ELEMENTS)))
+        structure = _layer_structure(model, shapes, elementwise=groups == ELEMENTS)
     else:
         structure = groups if isinstance(groups, Structure) else Structure(tuple(groups))
 
@@ -69,21 +69,21 @@ def is_elementwise(structure: Structure) -> bool:
     return all(family.kind == ELEMENTS for family in structure)
 
 
-def _layer_families(model: nn.Module, shapes: Shapes, *, elementwise: bool) -> Iterator[GroupFamily]:
+def _layer_structure(model: nn.Module, shapes: Shapes, *, elementwise: bool) -> Structure:
+    families, left_out = [], {}
     for path, module in model.named_modules():
-        prefix = plain_name(path) and f"{plain_name(path)}."
-        weight, bias = f"{prefix}weight", f"{prefix}bias"
-        dim = _output_dim(module)
-        # A weight tied to an earlier layer, such as an embedding, is not listed under this name.
-        if dim is None or weight not in shapes:
+        if (dim := _output_dim(module)) is None:
             continue
-        name = plain_name(path) or "weight"
-        if elementwise:
-            yield GroupFamily(name, {weight: 0}, kind=ELEMENTS)
-        elif bias in shapes and shapes[bias][0] == shapes[weight][dim]:
-            yield GroupFamily(name, {weight: dim, bias: 0}, kind="rows")
+        prefix = plain_name(path) and f"{plain_name(path)}."
+        name, weight, bias = plain_name(path) or "weight", f"{prefix}weight", f"{prefix}bias"
+        if weight not in shapes:
+            left_out[name] = "its weight is computed, or tied to an earlier layer's"
+        elif elementwise:
+            families.append(GroupFamily(name, {weight: 0}, kind=ELEMENTS))
         else:
-            yield GroupFamily(name, {weight: dim}, kind="rows")
+            has_bias = bias in shapes and shapes[bias][0] == shapes[weight][dim]
+            families.append(GroupFamily(name, {weight: dim, bias: 0} if has_bias else {weight: dim}, kind="rows"))
+    return Structure(tuple(families), left_out)
 
 
 def _output_dim(module: nn.Module) -> int | None:

@@ -11,12 +11,16 @@ from torch import Tensor
 
 from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.methods.base import Method, Run, check_epsilon, check_number
+from lightning_sparse.methods.hspg_tuning import Probe, largest_safe_epsilon
 from lightning_sparse.methods.prox_svrg import SVRGPolicy
 from lightning_sparse.projection.base import Slope
+from lightning_sparse.projection.grouped import GroupProjector
 from lightning_sparse.reading import Phase
 from lightning_sparse.rules import EnhancedHalfSpace, Proximal, Sums, half_space_set
 
 _LOWEST_EPSILON, _HIGHEST_EPSILON = 0.001, 0.999
+_SAFE_EPSILON = 0.5
+"""Up to here, a group is dropped only if one step could halve it, so dropping it does no more harm than a step."""
 _SMALL_MEASURE = 0.1
 """The share of the first epoch's optimality measure that counts as the paper's "sufficiently small"."""
 _LOWEST_RATE = 1e-8
@@ -31,8 +35,9 @@ class AdaHSPG(Method):
         lam: The weight of the penalty.
         mu: Half-space steps are taken when their optimality measure is at least ``mu`` times the other.
         kappa: How far from the origin, relative to its gradient, a group must be to take a half-space step.
-        epsilon: A fixed value in [0, 1), or ``"paper"`` for the paper's doubling and halving. ``"auto"`` adds a guard:
-            once a value has dropped groups that Prox-SVRG had to restore, epsilon stays under half of it.
+        epsilon: A fixed value in [0, 1), or ``"paper"`` for the paper's doubling and halving. ``"auto"`` adds two
+            guards: epsilon passes 0.5 only as far as a search shows that the objective will not jump, and once a value
+            has dropped groups that Prox-SVRG had to restore, it stays under half of that.
     """
 
     mu: float = 1.0
@@ -51,11 +56,15 @@ class AdaHSPG(Method):
 
 
 class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
-    persistent = (*SVRGPolicy.persistent, "adapted_epsilon", "highest_epsilon", "first_measure", "measures", "epochs")
+    persistent = (
+        *SVRGPolicy.persistent,
+        *("adapted_epsilon", "highest_epsilon", "first_measure", "measures", "epochs", "lowest_ratios"),
+    )
 
     def __init__(self, method: AdaHSPG, run: Run) -> None:
         super().__init__(method, run)
         self.adapted_epsilon, self.highest_epsilon = _LOWEST_EPSILON, _HIGHEST_EPSILON
+        self.lowest_ratios: Tensor | None = None
         self.first_measure: float | None = None
         self.measures: dict[str, float] = {}
         self.epochs: list[dict[str, Any]] = []
@@ -79,10 +88,11 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
 
         zeros = sum(layer.zero_groups for layer in run.projector.census().layers)
         self._adapt_epsilon(math.hypot(half_space, proximal), zeros)
+        self.lowest_ratios = None
         self.epochs = [*self.epochs[-1:], {"half_space": self.phase == Phase.HALF_SPACE, "zeros": zeros}]
 
     def _adapt_epsilon(self, measure: float, zeros: int) -> None:
-        """Section 4.1, with the guard."""
+        """Section 4.1, with the guards."""
         if self.first_measure is None:
             self.first_measure = measure
             return
@@ -92,11 +102,29 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
         two_half_space_epochs = len(self.epochs) == 2 and all(epoch["half_space"] for epoch in self.epochs)
         stalled = two_half_space_epochs and zeros <= self.epochs[0]["zeros"]
         factor = 2 if stalled and measure <= _SMALL_MEASURE * self.first_measure else 0.5
-        self.adapted_epsilon = min(max(self.adapted_epsilon * factor, _LOWEST_EPSILON), self.highest_epsilon)
+        epsilon = min(max(self.adapted_epsilon * factor, _LOWEST_EPSILON), self.highest_epsilon)
+        if self.method.epsilon == "auto" and epsilon >= _SAFE_EPSILON:
+            epsilon = self._beyond_safe()
+        self.adapted_epsilon = epsilon
+
+    def _beyond_safe(self) -> float:
+        """One epoch at a searched epsilon, then a new climb, which keeps the searches' extra passes rare."""
+        if self.adapted_epsilon >= _SAFE_EPSILON:
+            return _SAFE_EPSILON / 16
+        if self.lowest_ratios is None:
+            return _SAFE_EPSILON
+        return max(largest_safe_epsilon(self.run, self.method.lam, self.lowest_ratios), _SAFE_EPSILON)
 
     def update(self, base_step: BaseStep) -> None:
         rule = Proximal() if self.phase == Phase.SVRG else EnhancedHalfSpace(self._epsilon, self.method.kappa)
-        self.run.step(rule, self.method.lam, base_step)
+        # The search needs one epoch's record, from the last doubling before it.
+        may_search_next = self.method.epsilon == "auto" and _SAFE_EPSILON / 2 <= self.adapted_epsilon < _SAFE_EPSILON
+        if may_search_next and self.phase == Phase.HALF_SPACE and isinstance(self.run.projector, GroupProjector):
+            probe = Probe(rule, self.lowest_ratios)
+            self.run.step(probe, self.method.lam, base_step)
+            self.lowest_ratios = probe.lowest_ratios
+        else:
+            self.run.step(rule, self.method.lam, base_step)
 
     def scalars(self) -> dict[str, float]:
         return {**super().scalars(), "epsilon": self._epsilon, **self.measures}

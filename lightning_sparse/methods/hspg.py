@@ -64,7 +64,7 @@ class HSPGPolicy(Policy[HSPG]):
         self.probed = 0
         self._switch_at: float = math.inf
         if method.prox_for != "auto":
-            self._switch_at = run.length.steps("prox_for", method.prox_for)
+            self._switch_at = run.length.step_at("prox_for", method.prox_for)
         elif run.length.total is not None:
             self._switch_at = _LATEST_AUTOMATIC_SWITCH * run.length.total
 
@@ -96,7 +96,7 @@ class HSPGPolicy(Policy[HSPG]):
         if self.phase == Phase.PROXIMAL:
             self.run.step(Proximal(), self.method.lam, base_step)
         elif self._is_probing:
-            probe = Probe(self.lowest_ratios)
+            probe = Probe(HalfSpace(0.0), self.lowest_ratios)
             self.run.step(probe, self.method.lam, base_step)
             self.lowest_ratios, self.probed = probe.lowest_ratios, self.probed + 1
         else:

@@ -61,9 +61,9 @@ class ScheduledPolicy(Policy[OBProxSG]):
 
     def __init__(self, method: OBProxSG, run: Run) -> None:
         super().__init__(method, run)
-        self._prox_steps = run.length.steps("prox_for", method.prox_for)
-        self._cycle = None
+        self._prox_steps, self._cycle = run.length.step_at("prox_for", method.prox_for), None
         if method.orthant_for is not None:
+            self._prox_steps = run.length.steps("prox_for", method.prox_for)
             self._cycle = max(self._prox_steps + run.length.steps("orthant_for", method.orthant_for), 1)
 
     def update(self, base_step: BaseStep) -> None:

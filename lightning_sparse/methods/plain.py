@@ -10,4 +10,4 @@ class PlainPolicy(Policy[None]):
     phase = Phase.BASE
 
     def update(self, base_step: BaseStep) -> None:
-        self.run.step(Unchanged(), 0.0, base_step)
+        self.run.step(Unchanged(), 0.0, base_step, rates=lambda _: 0.0)

@@ -35,6 +35,10 @@ class ElementTarget:
         target.check_reachable(sum(self._limits.values()) / self._total)
         self.kept = PerShard({shard.name: torch.ones_like(shard.weight(), dtype=torch.bool) for shard in self._shards})
 
+    def marked_count(self) -> int:
+        kept = torch.tensor(sum(int(mask.count_nonzero()) for mask in self.kept.values()))
+        return self._total - int(self._placement.sum_over_shards(kept))
+
     def limit(self, update: int) -> None:
         if update < self.schedule.start:
             return

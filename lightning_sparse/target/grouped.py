@@ -50,6 +50,9 @@ class GroupTarget:
         """The groups that were marked in this round."""
         return self._norm_when_marked > 0
 
+    def marked_count(self) -> int:
+        return int(self.marked.sum())
+
     def observes(self, update: int) -> bool:
         """Whether this update's gradient can still bear on a choice."""
         return self.schedule.start - 2 * self._memory <= update <= self.schedule.last_choice

@@ -46,7 +46,7 @@ class Target:
             )
 
     def schedule(self, length: RunLength) -> "Schedule":
-        start = length.steps("prune_after", self.prune_after)
+        start = length.step_at("prune_after", self.prune_after)
         steps = max(length.steps("prune_for", self.prune_for), 1)
         if length.total is not None:
             if isinstance(self.prune_after, float) and isinstance(self.prune_for, float):
@@ -69,6 +69,15 @@ class Schedule:
     start: int
     steps: int
     rounds: int
+    sparsity_at_start: float = 0.0
+
+    def resumed(self, updates: int, total: int | None) -> "Schedule":
+        """This timetable or, if the run no longer has room for it, the rest of it in half of the steps left."""
+        if total is None or self.end <= max(total, updates):
+            return self
+        steps = max((total - updates) // 2, 1)
+        rounds = min(self.rounds - max(self.round_of(updates), 0), steps)
+        return Schedule(self.sparsity, updates, steps, rounds, self.due(updates))
 
     @property
     def end(self) -> int:
@@ -90,7 +99,7 @@ class Schedule:
         return self.start <= update < self.end and update == self.first_update(self.round_of(update))
 
     def goal(self, rounds_done: int) -> float:
-        return self.sparsity * (1 - (1 - rounds_done / self.rounds) ** 2)
+        return self.sparsity - (self.sparsity - self.sparsity_at_start) * (1 - rounds_done / self.rounds) ** 2
 
     def due(self, updates: int) -> float:
         """The sparsity that the rounds completed within this many updates have reached."""

@@ -6,31 +6,84 @@ from dataclasses import replace
 from typing import Any
 
 from lightning_sparse.engines import is_whole, placement_of
+from lightning_sparse.engines.patching import replaced
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.groups.resolve import resolve_groups
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.isolation import undisturbed
 from lightning_sparse.settings import Settings
+from lightning_sparse.trainer.compat import shards_parameters
 from lightning_sparse.trainer.passes import copy_of, extra_pass, on_device, step_arguments
 
 _FIND_BEFOREHAND = "find the groups beforehand on a whole model, with groups=find_groups(model, example_input)"
 
 
-def needs_a_run(settings: Settings) -> bool:
+def _needs_a_run(settings: Settings) -> bool:
     groups, prices_flops = settings.groups, settings.target is not None and settings.target.unit == "flops"
     return groups == "auto" or (prices_flops and not (isinstance(groups, Structure) and groups.flops))
 
 
-def find_structure(trainer: Any, settings: Settings, *, is_set_up: bool) -> Structure:
+class GroupFinder:
+    """Finds a fit's groups. A model that will be sharded is run while it is still whole."""
+
+    def __init__(self, trainer: Any, settings: Settings) -> None:
+        self._trainer, self._settings = trainer, settings
+        self._names: set[str] = set()
+        self._early: Structure | SparsityError | None = None
+        self._hooks = ExitStack()
+
+    def watch_set_up(self) -> None:
+        """Look after the module's ``setup``, and again after ``configure_model``. No callback hook runs there."""
+        module, strategy = self._trainer.lightning_module, self._trainer.strategy
+        if not shards_parameters(strategy):
+            return
+        set_up_module, set_up_strategy = module.setup, strategy.setup
+
+        def after_module(stage: str) -> None:
+            set_up_module(stage=stage)
+            self.look_early()
+
+        def before_strategy(trainer: Any) -> None:
+            self.close()
+            self.look_early()
+            set_up_strategy(trainer)
+
+        self._hooks.enter_context(replaced(module, "setup", after_module))
+        self._hooks.enter_context(replaced(strategy, "setup", before_strategy))
+
+    def look_early(self) -> None:
+        module = self._trainer.lightning_module
+        names = set(named_parameters(module))
+        is_needed = shards_parameters(self._trainer.strategy) and _needs_a_run(self._settings)
+        if is_needed and names and names != self._names and is_whole(module):
+            self._names = names
+            try:
+                self._early = _find_structure(self._trainer, self._settings, is_set_up=False)
+            except SparsityError as error:
+                self._early = error  # It stands only if the module builds no more layers.
+
+    def result(self) -> Structure:
+        if self._early is None or self._names != named_parameters(self._trainer.lightning_module).keys():
+            return _find_structure(self._trainer, self._settings, is_set_up=True)
+        if isinstance(self._early, SparsityError):
+            raise self._early
+        return self._early
+
+    def close(self) -> None:
+        self._hooks.close()
+
+
+def _find_structure(trainer: Any, settings: Settings, *, is_set_up: bool) -> Structure:
     """``is_set_up`` is false before the strategy has moved, cast and sharded the module."""
     module = trainer.lightning_module
     can_run = is_whole(module) and not (is_set_up and trainer.strategy.handles_gradient_accumulation)
-    if not needs_a_run(settings) or not can_run:
+    if not _needs_a_run(settings) or not can_run:
         shapes = placement_of(trainer.model).shapes
         try:
             return structure_for(module, settings, shapes=shapes)
         except SparsityError as error:
-            if not needs_a_run(settings):
+            if not _needs_a_run(settings):
                 raise
             raise SparsityError(
                 f"This model was sharded as it was built, so it cannot be traced: {_FIND_BEFOREHAND}. ({error})"

@@ -24,6 +24,8 @@ from lightning_sparse.trainer.compat import is_a, shards_parameters
 def training_data(trainer: Any, snapshot_batches: int | float | None) -> TrainingData:
     def batches() -> Batches:
         length = snapshot_length(snapshot_batches, trainer.num_training_batches)
+        if length is None and trainer.max_steps != -1:
+            length = trainer.max_steps * trainer.accumulate_grad_batches  # The stream may have no end.
         bar = trainer.progress_bar_callback
         quiet = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
         with extra_pass(trainer.fit_loop._combined_loader) as fresh:

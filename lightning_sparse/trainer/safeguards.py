@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,7 +20,8 @@ class Safeguards:
         self._trainer, self._sparsifier = trainer, sparsifier
         self._target_was_met = sparsifier.target_is_met
         self._warned_of_non_finite = False
-        self._zeros_when_best: dict[str, int] = {}
+        self._best: dict[Any, tuple[Any, int]] = {}
+        """For each ModelCheckpoint, its best score and the zero groups at that time."""
 
     def after_update(self) -> None:
         if self._sparsifier.target_is_met and not self._target_was_met:
@@ -32,14 +34,25 @@ class Safeguards:
             worst = math.inf if getattr(callback, "mode", "min") == "min" else -math.inf
             if is_a(callback, "EarlyStopping"):
                 callback.best_score, callback.wait_count = torch.tensor(worst), 0
+                if callback.stopping_reason.name == "PATIENCE_EXHAUSTED":
+                    self._trainer.should_stop = False  # It was only waiting for min_steps.
             elif is_a(callback, "ModelCheckpoint") and callback.monitor and callback.best_k_models:
                 rank_zero_info(
-                    f"The sparsity target is met. Checkpoints are ranked afresh from here; {callback.best_model_path} "
-                    "is from before and stays on disk."
+                    "The sparsity target is met, so checkpoints are ranked afresh. The best from before is "
+                    f"{self._set_aside(callback)}."
                 )
                 callback.best_k_models, callback.kth_value = {}, torch.tensor(worst)
                 callback.best_model_path = callback.kth_best_model_path = ""
                 callback.best_model_score = None
+
+    def _set_aside(self, checkpoints: Any) -> str:
+        """A fixed name such as best.ckpt must go to the pruned model, and not stay with the dense one."""
+        path = Path(checkpoints.best_model_path)
+        aside = path.with_stem(f"{path.stem}-before-target")
+        in_use = checkpoints.save_last == "link" or str(self._trainer.ckpt_path) == str(path)
+        if "{" in (checkpoints.filename or "{") or in_use or not path.exists() or aside.exists():
+            return checkpoints.best_model_path
+        return str(path.rename(aside) if self._trainer.is_global_zero else aside)
 
     def keep_averages_sparse(self) -> None:
         """An average over time still holds the groups that have gone since."""
@@ -56,9 +69,12 @@ class Safeguards:
 
     def before_checkpoint(self) -> None:
         self.keep_averages_sparse()
-        for path in self._best_paths():
-            if path not in self._zeros_when_best:
-                self._zeros_when_best[path] = sum(layer.zero_groups for layer in self._sparsifier.read().layers)
+        if self._sparsifier.schedule is None and self._ranking_callbacks():
+            # Counted at every save: ranks may disagree on what is best, and counting can be collective.
+            zeros = sum(layer.zero_groups for layer in self._sparsifier.run.projector.census().layers)
+            for callback in self._ranking_callbacks():
+                if self._best.get(callback, (None, 0))[0] is not callback.best_model_score:
+                    self._best[callback] = callback.best_model_score, zeros
 
     def check_finite(self, reading: Reading) -> None:
         if not reading.is_finite and not self._warned_of_non_finite:
@@ -72,16 +88,17 @@ class Safeguards:
             return
         if advice := sparsifier.shortfall(reading):
             self._warn(advice)
-        for path in self._best_paths():
-            if self._zeros_when_best.get(path, zeros) < 0.9 * zeros:
+        for callback, (_, zeros_then) in self._best.items():
+            if zeros_then < 0.9 * zeros:
                 self._warn(
-                    f"The best checkpoint, {path}, has {self._zeros_when_best[path]} zero groups, and the final model "
-                    f"has {zeros}. Export the final model or the last checkpoint, or monitor 'sparsity/objective'."
+                    f"The best checkpoint, {callback.best_model_path}, has {zeros_then} zero groups, and the final "
+                    f"model has {zeros}. To keep the final model, compact it or call trainer.save_checkpoint now."
                 )
 
-    def _best_paths(self) -> list[str]:
-        checkpoints = [callback for callback in self._trainer.callbacks if is_a(callback, "ModelCheckpoint")]
-        return [callback.best_model_path for callback in checkpoints if callback.monitor and callback.best_model_path]
+    def _ranking_callbacks(self) -> list[Any]:
+        return [
+            callback for callback in self._trainer.callbacks if is_a(callback, "ModelCheckpoint") and callback.monitor
+        ]
 
     def _warn(self, message: str) -> None:
         if self._trainer.is_global_zero:

@@ -1,14 +1,13 @@
 """One ``fit``: drives a :class:`Sparsifier` from the Trainer's loop."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import asdict
 from typing import Any
 
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 
-from lightning_sparse.durations import RunLength
 from lightning_sparse.engines import engine_for
 from lightning_sparse.engines.base import Engine
 from lightning_sparse.errors import SparsityError, SparsityWarning
@@ -18,6 +17,7 @@ from lightning_sparse.reporting.reporter import Reporter
 from lightning_sparse.settings import Settings
 from lightning_sparse.sparsifier import Sparsifier
 from lightning_sparse.trainer.compat import is_a
+from lightning_sparse.trainer.length import plan_of, run_length
 from lightning_sparse.trainer.passes import Window, loss_of, training_data
 from lightning_sparse.trainer.safeguards import Safeguards
 from lightning_sparse.trainer.saving import atomic_checkpoints
@@ -33,9 +33,8 @@ class Session:
         _check_trainer(trainer, settings)
         self._optimizer = _optimizer_of(trainer, found)
         engine = self._new_engine()
-        # A dense checkpoint is pruned in what is left of its run.
-        self._first_step = trainer.global_step if state is None else state["first_step"]
-        self.sparsifier = Sparsifier(settings, module, found, engine, _run_length(trainer, engine, self._first_step))
+        self._plan = plan_of(trainer)
+        self.sparsifier = Sparsifier(settings, module, found, engine, run_length(trainer, state))
         run = self.sparsifier.run
         run.data, run.metric = training_data(trainer, settings.snapshot_batches), self._metric
         structure = self.sparsifier.structure
@@ -46,7 +45,7 @@ class Session:
         self._safeguards = Safeguards(trainer, self.sparsifier)
         self._reporter.publish(self.sparsifier.read(for_curve=True))
         self._batches_in_window = 0
-        self._updates_at_start = run.updates
+        self._first_step, self._has_validated = trainer.global_step, False
 
         self._window = Window(trainer, lambda: self.sparsifier.reduces_variance)
         self._undo = ExitStack()
@@ -73,13 +72,15 @@ class Session:
         return (self._batches_in_window if counted is None else counted) == 0
 
     def before_batch(self) -> None:
+        is_replaced = all(optimizer is not self._optimizer for optimizer in self._trainer.optimizers)
+        if is_replaced or self._engine.is_stale():
+            self._engine.detach()
+            self._optimizer = _optimizer_of(self._trainer, self.sparsifier.found)
+            self.sparsifier.change_engine(self._new_engine())
+            self._engine.attach(self.sparsifier.update)
         # DeepSpeed carries an unfinished window into the next epoch, which for us begins when that window is done.
         if not self._window_is_empty():
             return
-        if self._engine.is_stale():
-            self._engine.detach()
-            self.sparsifier.change_engine(self._new_engine())
-            self._engine.attach(self.sparsifier.update)
         if self.sparsifier.epoch != self._trainer.current_epoch:
             self.sparsifier.begin_epoch(self._trainer.current_epoch)
         self.sparsifier.prepare()
@@ -104,7 +105,7 @@ class Session:
             return
         self._batches_in_window = 0
         if trainer.fit_loop.epoch_loop._num_ready_batches_reached() and self._window_is_empty():
-            sparsifier.policy.end_epoch()  # Keeps the snapshot out of the epoch's checkpoint.
+            sparsifier.end_epoch()
         self._safeguards.after_update()
         if trainer.log_every_n_steps and (self._logged_step + 1) % trainer.log_every_n_steps == 0:
             reading = sparsifier.read(for_curve=True)
@@ -116,6 +117,7 @@ class Session:
         self._reporter.publish(self.sparsifier.read())
 
     def after_validation(self) -> None:
+        self._has_validated = True
         self._reporter.record_validation(self._logged_step)
 
     def finish(self) -> None:
@@ -128,19 +130,26 @@ class Session:
 
     def state_dict(self) -> dict[str, Any]:
         self._safeguards.before_checkpoint()
-        return {**self.sparsifier.state_dict(), "first_step": self._first_step, "history": self._reporter.state_dict()}
+        length = {"plan": self._plan, "length": asdict(self.sparsifier.run.length)}
+        return {**self.sparsifier.state_dict(), **length, "history": self._reporter.state_dict()}
+
+    def state_if_whole(self) -> tuple[int, dict[str, Any]] | None:
+        """The global step and the state, unless gathering it would need the other ranks."""
+        return (self._trainer.global_step, self.state_dict()) if self._engine.shard_group is None else None
 
     def _metric(self, name: str) -> float | None:
         trainer = self._trainer
         value = trainer.callback_metrics.get(name)
-        if trainer.current_epoch % (trainer.check_val_every_n_epoch or 1):
-            return None  # The last epoch did not validate, and a repeated value would look stationary.
-        if value is None and self.sparsifier.run.updates > self._updates_at_start:
+        is_fresh = self._has_validated if trainer.enable_validation else trainer.global_step > self._first_step
+        self._has_validated = False
+        if not is_fresh:
+            return None  # A repeated value would look stationary.
+        if value is None:
             raise SparsityError(
                 f"monitor={name!r} is not logged. Log it with self.log, or choose from "
                 f"{sorted(trainer.callback_metrics)}."
             )
-        return None if value is None else float(value)
+        return float(value)
 
 
 def _check_trainer(trainer: Any, settings: Settings) -> None:
@@ -184,18 +193,3 @@ def _optimizer_of(trainer: Any, found: Structure) -> Any:
             "one. Pass exclude= for the layers of the others."
         )
     return next(iter(owners.values()), trainer.optimizers[0])
-
-
-def _run_length(trainer: Any, engine: Engine, first_step: int) -> RunLength:
-    batches, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
-    carries_windows = engine.batches_since_update() is not None
-    varies = any(is_a(callback, "GradientAccumulationScheduler") for callback in trainer.callbacks)
-    per_epoch = None
-    if not math.isinf(batches) and not varies:
-        per_epoch = batches / accumulation if carries_windows else math.ceil(batches / accumulation)
-    # Each optimizer's step counts towards max_steps.
-    optimizers = len(trainer.optimizers)
-    limits = [trainer.max_steps // optimizers] if trainer.max_steps != -1 else []
-    if per_epoch is not None and trainer.max_epochs != -1:
-        limits.append(math.floor(per_epoch * trainer.max_epochs + 1e-9))
-    return RunLength(min(limits) - first_step // optimizers if limits else None, per_epoch)
