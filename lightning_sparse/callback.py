@@ -18,7 +18,7 @@ from lightning_sparse.methods.base import Method
 from lightning_sparse.settings import Settings
 from lightning_sparse.trainer.compat import Callback
 from lightning_sparse.trainer.grouping import GroupFinder
-from lightning_sparse.trainer.session import Session
+from lightning_sparse.trainer.fit import Fit
 
 
 class SparsityCallback(Callback):
@@ -80,7 +80,7 @@ class SparsityCallback(Callback):
         )
         self._log_model, self._verbose = log_model, verbose
         self.structure: Structure | None = None
-        self._session: Session | None = None
+        self._fit: Fit | None = None
         self._finder: GroupFinder | None = None
         # The state to go on from, with the global step at which it holds.
         self._paused: tuple[int, dict[str, Any]] | None = None
@@ -91,8 +91,8 @@ class SparsityCallback(Callback):
             self._begin_fit(trainer).watch_set_up()
 
     def _begin_fit(self, trainer: Trainer) -> GroupFinder:
-        if self._session is not None:  # The last fit was interrupted.
-            self._paused = self._session.state_if_whole()
+        if self._fit is not None:  # The last fit was interrupted.
+            self._paused = self._fit.state_if_whole()
             self._close()
         self._finder = GroupFinder(trainer, self._settings)
         return self._finder
@@ -100,64 +100,64 @@ class SparsityCallback(Callback):
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         found, self._finder = (self._finder or GroupFinder(trainer, self._settings)).result(), None
-        self._session = Session(trainer, self._settings, found, self._paused_state(trainer), self._log_model)
+        self._fit = Fit(trainer, self._settings, found, self._paused_state(trainer), self._log_model)
         self._paused = None
-        self.structure = self._session.sparsifier.structure
+        self.structure = self._fit.sparsifier.structure
         if self._verbose:
             from lightning_sparse.groups.discovery import describe
 
-            rank_zero_info(describe(self.structure, self._session.sparsifier.run.engine.shapes))
+            rank_zero_info(describe(self.structure, self._fit.sparsifier.run.engine.shapes))
 
     @override
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        if self._session is None:
+        if self._fit is None:
             raise SparsityError("SparsityCallback was added after training began. Pass it to Trainer(callbacks=...).")
-        self._session.before_batch()
-        self.structure = self._session.sparsifier.structure
+        self._fit.before_batch()
+        self.structure = self._fit.sparsifier.structure
 
     @override
     def on_before_zero_grad(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
-        if self._session is not None:
-            self._session.before_zero_grad()
+        if self._fit is not None:
+            self._fit.before_zero_grad()
 
     @override
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
-        if self._session is not None:
-            self._session.before_optimizer_step()
+        if self._fit is not None:
+            self._fit.before_optimizer_step()
 
     @override
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if self._session is not None:
-            self._session.after_batch(outputs)
+        if self._fit is not None:
+            self._fit.after_batch(outputs)
 
     @override
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._session is not None:
-            self._session.publish()
+        if self._fit is not None:
+            self._fit.publish()
 
     @override
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._session is not None:
-            self._session.after_validation()
+        if self._fit is not None:
+            self._fit.after_validation()
 
     @override
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._session is not None:
-            self._session.publish()
+        if self._fit is not None:
+            self._fit.publish()
 
     @override
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._session is not None:
-            self._session.finish()
-            self._paused = trainer.global_step, self._session.state_dict()
+        if self._fit is not None:
+            self._fit.finish()
+            self._paused = trainer.global_step, self._fit.state_dict()
             self._close()
 
     @override
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        # The session stays, for a checkpoint that another callback or the user saves now.
-        for part in (self._finder, self._session):
+        # The fit stays, for a checkpoint that another callback or the user saves now.
+        for part in (self._finder, self._fit):
             if part is not None:
                 part.close()
 
@@ -174,7 +174,7 @@ class SparsityCallback(Callback):
 
     @override
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        state = self._paused_state(trainer) if self._session is None else self._session.state_dict()
+        state = self._paused_state(trainer) if self._fit is None else self._fit.state_dict()
         if state is not None:
             checkpoint[checkpoints.KEY] = state
 
@@ -189,9 +189,9 @@ class SparsityCallback(Callback):
         return self._paused[1] if self._paused is not None and self._paused[0] == trainer.global_step else None
 
     def _close(self) -> None:
-        if self._session is not None:
-            self._session.close()
-            self._session = None
+        if self._fit is not None:
+            self._fit.close()
+            self._fit = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_session": None, "_finder": None}
+        return {**vars(self), "_fit": None, "_finder": None}

@@ -1,4 +1,4 @@
-"""The ``lightning-sparse`` command. Each subcommand is imported only when it runs, so ``--help`` is instant."""
+"""The ``lightning-sparse`` command. Each subcommand is imported only when it runs."""
 
 import sys
 from collections.abc import Sequence

@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-import weakref
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import replace
 from typing import Any, Literal
@@ -11,7 +10,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_sparse import checkpoints
-from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.durations import Duration, RunLength
 from lightning_sparse.engines import engine_for, is_whole
 from lightning_sparse.engines.stepping import SteppingEngine
@@ -19,6 +17,7 @@ from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import unwrap
 from lightning_sparse.groups.structure import Structure
+from lightning_sparse.handover import install_callback
 from lightning_sparse.isolation import RandomState
 from lightning_sparse.loaders import snapshot_pass
 from lightning_sparse.methods.base import Method
@@ -84,7 +83,7 @@ class SparseOptimizer(Optimizer):
         self._started: Sparsifier | None = None
         self._state_to_load: dict[str, Any] | None = None
         self._loss_fn_on_a_batch: Callable[[], Any] | None = None
-        self._callback = _install_callback(model, options)
+        self._callback = install_callback(model, options)
         if self._callback is None and (self._settings.groups != "auto" or self._example_input is not None):
             self._found  # noqa: B018  (bad groups are refused now, not at the first step)
 
@@ -231,32 +230,3 @@ def _evaluate(sparsifier: Sparsifier, closure: Callable[[], Any]) -> Any:
 
         sparsifier.reduce_variance([replay])
     return loss
-
-
-_ENDED: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
-"""Each Trainer's state at the end of its last fit, for a second fit that goes on from there."""
-
-
-class _OptimizersCallback(SparsityCallback):
-    """Stands in for a SparseOptimizer that ``configure_optimizers`` returned, until the next fit."""
-
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if stage == "fit":
-            # The next module may not want it. If it does, its optimizer installs another.
-            trainer.callbacks = [other for other in trainer.callbacks if other is not self]
-            _ENDED[trainer] = self._paused if self._session is None else self._session.state_if_whole()
-
-
-def _install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback | None:
-    """Inside ``configure_optimizers``, hand the work to a callback, which can reach the loader, loggers and engine."""
-    trainer = getattr(model, "_trainer", None)
-    if trainer is None or trainer.state.fn != "fit" or trainer.state.status != "running":
-        return None
-    callback = _OptimizersCallback(**options)
-    callback._paused = _ENDED.pop(trainer, None)
-    trainer.callbacks = [callback, *trainer.callbacks]
-    callback._begin_fit(trainer).look_early()
-    # Most strategies have read the checkpoint before they ask for optimizers.
-    if loaded := trainer._checkpoint_connector._loaded_checkpoint:
-        callback.on_load_checkpoint(trainer, model, loaded)
-    return callback
