@@ -1,6 +1,6 @@
 """What each method's step costs over its base optimizer alone: time, peak memory and operators.
 
-Each optimizer holds only regularized weights, which is the worst case. Times are CPU time on one thread, taken in turns.
+Each optimizer holds only regularized weights: the worst case. Times are CPU time on one thread, taken in turns.
 Set LIGHTNING_SPARSE_NATIVE=0 for the plain kernels.
 
     python benchmarks/step_cost.py [time] [memory] [operators] [scaling] [import]

@@ -32,13 +32,13 @@ from lightning_sparse.recipes.images import ResNet18
 
 
 class Timed(pl.LightningModule):
-    """Notes when each step begins, and how long its forward and backward passes take."""
+    """Notes when each step begins and ends, and how long its forward and backward passes take."""
 
     def __init__(self, net: nn.Module, loss: Callable[..., Tensor]) -> None:
         super().__init__()
         self.net, self.loss = net, loss
         # In a dict, which extra passes do not put back as they found it.
-        self.clock: dict[str, list[float]] = {"start": [], "forward": [], "backward_done": []}
+        self.clock: dict[str, list[float]] = {"start": [], "forward": [], "backward_done": [], "end": []}
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         self.clock["forward"].append(time.process_time())
@@ -50,8 +50,8 @@ class Timed(pl.LightningModule):
     def on_train_batch_start(self, *_: Any) -> None:
         self.clock["start"].append(time.process_time())
 
-    def on_train_epoch_end(self) -> None:
-        self.clock["start"].append(time.process_time())
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.clock["end"].append(time.process_time())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), 1e-5, fused=True)
@@ -109,17 +109,17 @@ def bert(strategy: str, steps: int) -> None:
     }
     if strategy == "auto":
         variants |= {"ModelPruning": masks, "Torch-Pruning": lambda _: GroupRegularizer()}
-    samples = 8 * (steps + 2)
+    samples = 8 * (steps + 1)
     data = DataLoader(TensorDataset(torch.randint(30_000, (samples, 384)), torch.randint(384, (samples,))), 8)
     times = {}
     for name, build in variants.items():
         gc.collect()
         module = Timed(BertForQuestionAnswering(BertConfig()), loss)
         fit(module, data, [build(module)], strategy=strategy, precision="bf16-mixed", log_every_n_steps=1)
-        # The first step warms up, and the last ends the epoch.
-        start, forward, done = (torch.tensor(marks, dtype=torch.float64) for marks in module.clock.values())
-        whole, passes = start.diff()[1:-1], (done - forward)[1:-1]
-        times[name] = float(whole.median()), float((whole - passes).median())
+        # The first step warms up.
+        start, forward, done, end = (torch.tensor(marks, dtype=torch.float64) for marks in module.clock.values())
+        whole, passes = (end - start)[1:], (done - forward)[1:]
+        times[name] = float(whole.mean()), float((whole - passes).mean())
     if module.global_rank == 0:
         whole, rest = times["Dense"]
         rows = [(n, f"{t:.2f} s", f"{t / whole:.3f}", f"{(r - rest) / whole:+.1%}") for n, (t, r) in times.items()]
@@ -134,7 +134,7 @@ def svrg(turns: int) -> None:
         began: list[float] = []
         start = pl.callbacks.LambdaCallback(on_train_epoch_start=lambda *_: began.append(time.process_time()))
         fit(module, data, [start, *([ls.SparsityCallback(method, groups="rows", verbose=False)] if method else [])])
-        return module.clock["start"][-1] - began[0]
+        return module.clock["end"][-1] - began[0]
 
     ratios = [epoch(ls.ProxSVRG(1e-4)) / epoch(None) for _ in range(turns + 1)][1:]
     print(f"An SVRG epoch over a plain one: {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
@@ -144,7 +144,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=["bert", "svrg"])
     parser.add_argument("--strategy", default="auto")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")

@@ -17,8 +17,8 @@ from lightning_sparse.groups.structure import Structure
 from lightning_sparse.methods.base import Method
 from lightning_sparse.settings import Settings
 from lightning_sparse.trainer.compat import Callback
-from lightning_sparse.trainer.grouping import GroupFinder
 from lightning_sparse.trainer.fit import Fit
+from lightning_sparse.trainer.grouping import GroupFinder
 
 
 class SparsityCallback(Callback):

@@ -16,7 +16,9 @@ from pathlib import Path
 
 # Ranks are forked from a server that has imported everything once, which saves ten seconds for each of them.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["lightning_sparse", "deepspeed", "pytest", "tests.launching"])
+_CONTEXT.set_forkserver_preload(
+    ["tests.launching", "tests.engines", "pytest", "deepspeed", "torch._inductor.compile_fx", "torch._inductor.kernel"]
+)
 
 
 def free_port():
