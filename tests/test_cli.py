@@ -140,3 +140,15 @@ def test_the_demo_prunes_on_two_processes_and_saves_a_smaller_model():
     small = ls.load_compact("out/model", dense)
     assert 0.98 * most < size(small) < 1.02 * most
     assert small(torch.zeros(2, 1, 8, 8)).shape == (2, 10)
+
+
+def test_a_class_that_lacks_an_extra_names_the_install_command_alone(capsys):
+    Path("needs_extra.py").write_text(
+        "from lightning_sparse.errors import import_extra\nimport_extra('absent', 'demo')\n"
+    )
+    with pytest.raises(SystemExit):
+        main(["fit", "--model", "needs_extra.Model"])
+    assert capsys.readouterr().err.splitlines() == [
+        "lightning-sparse: error: This feature needs 'absent', which is not installed. "
+        "In a clone of lightning-sparse, run: pip install '.[demo]'"
+    ]

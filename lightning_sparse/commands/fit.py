@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -32,8 +33,9 @@ class _Parser(LightningArgumentParser):
 
     @override
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """Leave out the page of usage that would bury the message."""
-        raise SparsityError(message) from ex
+        """Leave out the page of usage, and the list of types that were tried, which would bury the message."""
+        missing_extra = re.search(r"This feature needs .*", message)
+        raise SparsityError(missing_extra[0] if missing_extra else message) from ex
 
 
 class SparseCLI(LightningCLI):
