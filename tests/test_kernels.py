@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lightning_sparse as ls
-from lightning_sparse.projection import compiling, native
+from lightning_sparse.projection import compiling, grouped, native
 from tests import engines, problem
 from tests.launching import launch
 from tests.problem import OPTIONS, assert_same_weights, weights
@@ -104,6 +104,18 @@ def test_one_build_serves_every_shape_and_method(libraries, monkeypatch, tmp_pat
     for module, case in [(Broad(), "hspg"), (problem.Regression(), "obprox_sg"), (Broad(), "target")]:
         train(module, OPTIONS[case], epochs=2)
     assert len({id(library) for library in libraries}) == len(list(tmp_path.rglob("*.so"))) == 1
+
+
+@pytest.mark.parametrize("case", ["hspg", "prox_sg", "target_adahspg"])
+def test_the_sum_that_accelerators_use_gives_the_same_run(case, monkeypatch):
+    expected, build = train(Broad(), OPTIONS[case]), grouped.GroupProjector.__init__
+
+    def build_with_table(projector, *arguments):
+        build(projector, *arguments)
+        projector._slots_of_group = grouped.slots_of_each_group(projector._group_of_slot, sum(projector.sizes))
+
+    monkeypatch.setattr(grouped.GroupProjector, "__init__", build_with_table)
+    assert_same_weights(train(Broad(), OPTIONS[case]), expected, 1e-6)
 
 
 class Devices(TorchDispatchMode):

@@ -41,7 +41,11 @@ class GroupProjector(Projector):
         group_of_slot = torch.cat(
             [torch.arange(0)] + [torch.arange(b.first_group, b.first_group + b.groups) for b in self._kernels.blocks]
         )
-        self._slots_of_group = _slots_of_each_group(group_of_slot, sum(self.sizes)).to(self.device)
+        # Off the CPU, index_add is not deterministic, and DDP's replicas must round alike.
+        adds_in_order = self.device.type == "cpu"
+        self._slots_of_group = (
+            None if adds_in_order else slots_of_each_group(group_of_slot, sum(self.sizes)).to(self.device)
+        )
         self._group_of_slot = group_of_slot.to(self.device)
         weights_on_lam = torch.tensor([family.weight for family in structure], dtype=self.dtype)
         self._weight_on_lam = weights_on_lam.repeat_interleave(torch.tensor(self.sizes)).to(self.device)
@@ -160,13 +164,18 @@ class GroupProjector(Projector):
         return values.index_select(0, self._group_of_slot)
 
     def _per_group(self, partials: Tensor) -> Tensor:
-        # A gather, because index_add is not deterministic on CUDA and DDP's replicas must round alike.
-        padded = torch.nn.functional.pad(partials, (0, 1))
-        gathered = padded.index_select(-1, self._slots_of_group.flatten()).unflatten(-1, self._slots_of_group.shape)
-        return self._placement.sum_over_shards(gathered.sum(-2))
+        table = self._slots_of_group
+        if table is None:
+            sums = partials.new_zeros(*partials.shape[:-1], len(self._weight_on_lam))
+            for row, slots in zip(torch.atleast_2d(sums), torch.atleast_2d(partials), strict=True):
+                row.index_add_(0, self._group_of_slot, slots)
+        else:
+            padded = torch.nn.functional.pad(partials, (0, 1))
+            sums = padded.index_select(-1, table.flatten()).unflatten(-1, table.shape).sum(-2)
+        return self._placement.sum_over_shards(sums)
 
 
-def _slots_of_each_group(group_of_slot: Tensor, groups: int) -> Tensor:
+def slots_of_each_group(group_of_slot: Tensor, groups: int) -> Tensor:
     """A table with a column of slots for each group, filled up with the number after the last slot."""
     counts = torch.bincount(group_of_slot, minlength=groups)
     sorted_groups, slots = group_of_slot.sort(stable=True)

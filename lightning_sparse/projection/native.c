@@ -13,7 +13,9 @@
 typedef float lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 #define AT(pointer) (*(const lanes *)(pointer))
 /* The processor's own prefetcher stops at each page's end. */
-#define AHEAD(pointer) __builtin_prefetch((pointer) + 384)
+#define LEAD 384
+#define AHEAD(pointer) __builtin_prefetch((pointer) + LEAD)
+#define SHORT_RUN 2048
 
 typedef struct {
     int64_t shard, start, rows, groups, width, stride, silences, slot, saved;
@@ -24,6 +26,15 @@ typedef struct {
     for (int64_t row = 0, copy = (block)->saved; row < (block)->rows; row++)                              \
         for (int64_t slot = (block)->slot, at = (block)->start + row * (block)->stride;                   \
              slot < (block)->slot + (block)->groups; slot++, at += (block)->width, copy += (block)->width)
+
+/* How far ahead to prefetch where slots are skipped: for short runs, to the same place in the next that is not. */
+#define FIND_LEAD(lead, block, slot, is_skipped)                                                  \
+    int64_t lead = LEAD;                                                                          \
+    if ((block)->width <= SHORT_RUN) {                                                            \
+        int64_t next = (slot) + 1;                                                                \
+        while (next < (block)->slot + (block)->groups && (is_skipped)) next++;                    \
+        if ((next - (slot)) * (block)->width > LEAD) lead = (next - (slot)) * (block)->width;     \
+    }
 
 static inline float total(const lanes *sum) {
     float quarter[4];
@@ -98,8 +109,9 @@ void products(const Block *block, const Block *end, float *const *weights, float
             int64_t i = 0;
             if (block->width >= LANES) {
                 lanes sum = {0};
+                FIND_LEAD(lead, block, slot, wanted && !wanted[next])
                 for (; i + LANES <= block->width; i += LANES) {
-                    AHEAD(u + i), AHEAD(v + i);
+                    __builtin_prefetch(u + i + lead, 0, 0), __builtin_prefetch(v + i + lead, 0, 0);
                     sum += AT(u + i) * AT(v + i);
                 }
                 sums[slot] += total(&sum);
@@ -116,10 +128,14 @@ void combine(const Block *block, const Block *end, float *const *weights, const 
         float *restrict z = weights[block->shard] + at;
         const float of_x = a ? a[slot] : 0, of_z = b[slot];
         const int64_t width = block->width;
-        if (of_x != 0)
+        if (of_x != 0) {
             for (int64_t i = 0; i < width; i++) z[i] = of_z * z[i] + of_x * saved[copy + i];
-        else if (of_z != 1)
-            for (int64_t i = 0; i < width; i++) z[i] *= of_z;
+        } else if (of_z != 1) {
+            int64_t i = 0;
+            FIND_LEAD(lead, block, slot, b[next] == 1)
+            for (; i + LANES <= width; i += LANES) __builtin_prefetch(z + i + lead), *(lanes *)(z + i) *= of_z;
+            for (; i < width; i++) z[i] *= of_z;
+        }
     }
 }
 

@@ -42,7 +42,7 @@ class NativeBlockKernels(BlockKernels):
     def __init__(self, blocks: Sequence[Block], weights: Flats, library: ctypes.CDLL) -> None:
         super().__init__(blocks, weights, torch.float32, weights[0].device)
         self._library = library
-        self._lengths = [len(weight) for weight in weights]
+        self._bytes = [weight.nbytes for weight in weights]
         slots = itertools.accumulate((block.groups for block in self.blocks), initial=0)
         *copies, self._entries = itertools.accumulate((math.prod(block.shape) for block in self.blocks), initial=0)
         rows = [
@@ -84,8 +84,9 @@ class NativeBlockKernels(BlockKernels):
         return torch.zeros(shape, dtype=torch.float32, device="cpu")
 
     def _pointers(self, flats: OptionalFlats) -> "ctypes.Array[ctypes.c_void_p]":
-        pairs = zip(flats, self._lengths, strict=True)
-        _require(all(flat is None or (_is_plain_fp32(flat) and flat.numel() == length) for flat, length in pairs))
+        # A raw pointer is safe as long as the bytes behind it are those that the blocks were cut from.
+        pairs = zip(flats, self._bytes, strict=True)
+        _require(all(flat is None or (flat.is_cpu and flat.nbytes == size) for flat, size in pairs))
         return (ctypes.c_void_p * len(flats))(*[None if flat is None else flat.data_ptr() for flat in flats])
 
     def _run(self, name: str, *arguments: Any) -> None:

@@ -65,7 +65,7 @@ class GroupTarget:
         if slope is not None:
             self._saliency.lerp_(slope.square(), 1 / self._memory)
         # Only marked groups may become zero, or the target could be passed.
-        b = torch.where((a == 0) & (b == 0) & ~self.marked, 1, b)
+        b = b + ~(a.bool() | b.bool() | self.marked)
         if update < self.schedule.start:
             return a, b
         if self.is_finished(update):
@@ -74,8 +74,7 @@ class GroupTarget:
         if self.schedule.starts_round(update):
             self._mark(self.schedule.round_of(update), norm)
         ceiling = self._norm_when_marked * self.schedule.share_left(update)
-        shrink = torch.where(ceiling > 0, (ceiling / norm).clamp(max=1), 0)
-        factor = torch.where(self.marked, shrink, 1)
+        factor = (ceiling / norm).nan_to_num(0).clamp(max=1) + ~self.marked  # Only a marked group has a ceiling.
         return a * factor, b * factor
 
     def _mark(self, round_: int, norm: Tensor) -> None:
