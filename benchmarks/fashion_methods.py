@@ -7,19 +7,20 @@ As in the papers, the base optimizer is plain SGD, and its step size falls to a 
 
 import argparse
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import torch
-from fashion_training import Task, loss, new_network, take_step
+from fashion_training import EXAMPLE, Task, loss, new_network, take_step
 from records import Records, Result, print_table, spread
 from torch import Tensor, nn
 
 import lightning_sparse as ls
 
-LR = 0.1
-GROUP_LAM, ELEMENT_LAM = 3e-2, 2e-3
+LR = 0.5
+GROUP_LAM, ELEMENT_LAM = 6e-3, 1e-4
 METHODS = {
-    "rows": {
+    "auto": {
         "Prox-SG": ls.ProxSG(GROUP_LAM),
         "Prox-SVRG": ls.ProxSVRG(GROUP_LAM),
         "HSPG": ls.HSPG(GROUP_LAM, prox_for=0.5, epsilon=0.02),
@@ -27,7 +28,7 @@ METHODS = {
     },
     "elements": {
         "Prox-SG": ls.ProxSG(ELEMENT_LAM),
-        "RDA": ls.RDA(ELEMENT_LAM, gamma=3),
+        "RDA": ls.RDA(ELEMENT_LAM, gamma=0.1),
         "OBProx-SG+": ls.OBProxSG(ELEMENT_LAM, prox_for=0.5),
     },
 }
@@ -35,18 +36,22 @@ METHODS = {
 
 def group_norms(network: nn.Module, groups: str) -> Tensor:
     """Counted from the weights, apart from the package's own bookkeeping."""
-    layers = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
     if groups == "elements":
+        layers = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
         return torch.cat([layer.weight.abs().flatten() for layer in layers])
-    rows = [torch.cat([part.reshape(len(part), -1) for part in layer.parameters()], dim=1) for layer in layers]
-    return torch.cat([layer.norm(dim=1) for layer in rows])
+    channels = [
+        torch.column_stack([conv.weight.flatten(1), norm.weight, norm.bias])
+        for conv, norm in pairwise(network.features)
+        if isinstance(conv, nn.Conv2d)
+    ]
+    return torch.cat([layer.norm(dim=1) for layer in channels])
 
 
 def run(task: Task, method: ls.Method, groups: str, seed: int) -> Result:
     network = new_network(seed)
     network.features[0].stride = (2, 2)  # A quarter of the work, since snapshots triple it.
     sgd = torch.optim.SGD(network.parameters(), LR)
-    optimizer = ls.SparseOptimizer(sgd, network, method, groups=groups, total_steps=task.steps)
+    optimizer = ls.SparseOptimizer(sgd, network, method, groups=groups, example_input=EXAMPLE, total_steps=task.steps)
     for epoch in range(task.epochs):
         optimizer.begin_epoch(task.loader, partial(loss, network))
         for batch in task.loader:
@@ -66,7 +71,7 @@ def main() -> None:
     parser.add_argument("--data", required=True, help="the folder of Fashion-MNIST's IDX files")
     parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/fashion_methods.jsonl"))
     args = parser.parse_args()
-    task, records = Task(args.data, images=5000, epochs=8), Records(args.records)
+    task, records = Task(args.data, images=5000, epochs=8, batch_size=32), Records(args.records)
 
     def row(groups: str, name: str, method: ls.Method) -> list[str]:
         runs = [records.get(f"{groups}/{method}/{seed}", run, task, method, groups, seed) for seed in range(3)]

@@ -3,7 +3,7 @@
     python benchmarks/fashion_target.py --data data/fashion_mnist
 
 Our side runs with its defaults. Torch-Pruning's variants are first compared on held-out training images, and the best
-for each of its two criteria goes on. It is never left with fewer parameters than the target allows us.
+of those that come within 2% of the wanted size goes on. It is never cut below that size.
 """
 
 import argparse
@@ -121,14 +121,18 @@ def main() -> None:
         return records.get(f"target/{removed}/{seed}", run_target, task, removed, seed)
 
     variants = [Variant(*options) for options in product(CRITERIA, [False, True], [False, True])]
-    held_out = {variant: theirs(variant, 0.9, 0)["held_out"] for variant in variants}
-    print_table(["Variant, 90% removed", "Held-out accuracy"], [(v, f"{a:.1%}") for v, a in held_out.items()])
-    best = [max((v for v in variants if v.criterion == criterion), key=held_out.get) for criterion in CRITERIA]
+    trials = {variant: theirs(variant, 0.9, 0) for variant in variants}
+    print_table(
+        ["Variant, 90% removed", "Parameters", "Held-out accuracy"],
+        [(variant, trial["parameters"], f"{trial['held_out']:.1%}") for variant, trial in trials.items()],
+    )
+    largest = 1.02 * 0.1 * parameters(new_network(0))
+    best = max((v for v in variants if trials[v]["parameters"] <= largest), key=lambda v: trials[v]["held_out"])
 
-    contenders = [("0%", "Dense", [ours(0, seed) for seed in seeds])]
+    contenders = [("0%", "Dense, one seed", [ours(0, 0)])]
     for removed in (0.75, 0.9):
         contenders += [(f"{removed:.0%}", "target_sparsity", [ours(removed, seed) for seed in seeds])]
-        contenders += [(f"{removed:.0%}", v, [theirs(v, removed, seed) for seed in seeds]) for v in best]
+        contenders += [(f"{removed:.0%}", best, [theirs(best, removed, seed) for seed in seeds])]
     columns = [("parameters", 0, 1), ("flops", 1, 1e-6), ("test", 2, 100)]
     print_table(
         ["Removed", "Method", "Parameters", "MFLOPs", "Test accuracy, %"],

@@ -23,10 +23,14 @@ class Task:
     path: str
     images: int
     epochs: int
+    batch_size: int = 128
 
     def __post_init__(self) -> None:
-        self.data = ImageData(self.path, augment=False, holdout=10_000, train_size=self.images)
+        self.data = ImageData(
+            self.path, batch_size=self.batch_size, augment=False, holdout=10_000, train_size=self.images
+        )
         self.loader = self.data.train_dataloader()
+        self.data.batch_size = 128  # For scoring.
         self.steps = self.epochs * len(self.loader)
 
     def batches(self) -> Iterator[Batch]:
