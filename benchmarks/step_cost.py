@@ -25,12 +25,13 @@ import lightning_sparse as ls
 from lightning_sparse.recipes.images import ResNet18
 
 LAM = 1e-4
-TARGET = {"target_sparsity": 0.5, "prune_after": 0, "prune_for": 10_000, "rounds": 2}
+TARGET = {"target_sparsity": 0.5, "prune_after": 0, "prune_for": 300, "rounds": 2}
 # Name: the base optimizer, and the wrapper's options.
 STEPS: dict[str, tuple[str, dict[str, Any]]] = {
     "HSPG, half-space": ("adamw", {"method": ls.HSPG(LAM, prox_for=0)}),
     "AdaHSPG, half-space": ("adamw", {"method": ls.AdaHSPG(LAM)}),
     "Target, pruning": ("adamw", TARGET),
+    "Target, long rounds": ("adamw", {**TARGET, "prune_for": 1000}),
     "Target, recovery": ("adamw", {**TARGET, "prune_for": 1}),
     "Proximal, groups": ("sgd", {"method": ls.ProxSG(LAM)}),
     "Proximal, elements": ("sgd", {"method": ls.ProxSG(LAM), "groups": "elements"}),
@@ -92,11 +93,14 @@ class Subject:
         return optimizer.step, build
 
 
-def milliseconds_in_turns(*functions: Callable[[], object], turns: int = 15) -> list[float]:
+def milliseconds_in_turns(*functions: Callable[[], object], turns: int = 9) -> list[float]:
+    """The median over turns of five steps' mean, so that work done only on some steps counts."""
+
     def timed(function: Callable[[], object]) -> float:
         start = time.process_time()
-        function()
-        return (time.process_time() - start) * 1e3
+        for _ in range(5):
+            function()
+        return (time.process_time() - start) * 1e3 / 5
 
     rounds = [[timed(function) for function in functions] for _ in range(turns)]
     return [statistics.median(column) for column in zip(*rounds, strict=True)]

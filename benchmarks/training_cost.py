@@ -9,6 +9,7 @@ Times are CPU time of the first rank, on one thread. Every step is logged, which
 """
 
 import argparse
+import ctypes
 import gc
 import logging
 import os
@@ -71,6 +72,7 @@ class GroupRegularizer(pl.Callback):
             module.net, example, importance, ignored_layers=ignored, output_transform=lambda output: output.start_logits
         )
         self.pruner.update_regularizer()
+        module.train()  # Tracing turned dropout off.
 
     def on_before_optimizer_step(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
         self.pruner.regularize(module.net)
@@ -83,6 +85,14 @@ def masks(module: Timed) -> pl.Callback:
     pruning = ModelPruning("random_structured", weights, amount=0.3, pruning_dim=0, **options)
     pruning.on_train_start = lambda *_: pruning.apply_pruning(0.3)
     return pruning
+
+
+def keep_freed_memory() -> None:
+    """Otherwise glibc returns each activation to the system, and page faults outweigh what is being compared."""
+    trim_threshold, mmap_max = -1, -4
+    mallopt = ctypes.CDLL("libc.so.6").mallopt
+    mallopt(trim_threshold, -1)
+    mallopt(mmap_max, 0)
 
 
 def fit(module: Timed, data: DataLoader, callbacks: list[pl.Callback], **options: Any) -> None:
@@ -109,6 +119,7 @@ def bert(strategy: str, steps: int) -> None:
     }
     if strategy == "auto":
         variants |= {"ModelPruning": masks, "Torch-Pruning": lambda _: GroupRegularizer()}
+    variants["Dense again"] = variants["Dense"]  # Shows how much the ratio moves by itself.
     samples = 8 * (steps + 1)
     data = DataLoader(TensorDataset(torch.randint(30_000, (samples, 384)), torch.randint(384, (samples,))), 8)
     times = {}
@@ -147,6 +158,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
     torch.set_num_threads(1)
+    keep_freed_memory()
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     if args.part == "bert":

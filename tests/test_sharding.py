@@ -355,23 +355,24 @@ def test_modes_that_cannot_work_are_refused_by_name(result, mode, message):
 def held_bytes(engine):
     """Everything that the run holds of its own at the moment of a base step, apart from the model and optimizer."""
 
-    def live_bytes():
-        storages = {}
-        for candidate in gc.get_objects():
-            if type(candidate) in (torch.Tensor, nn.Parameter):
-                storages[candidate.untyped_storage().data_ptr()] = candidate.untyped_storage().nbytes()
-        return sum(storages.values())
+    def live_storages():
+        gc.collect()
+        tensors = [candidate for candidate in gc.get_objects() if type(candidate) in (torch.Tensor, nn.Parameter)]
+        return {tensor.untyped_storage().data_ptr(): tensor.untyped_storage() for tensor in tensors}
+
+    def bytes_since(before):
+        """``before`` keeps its storages alive, so that what an earlier fit frees is not taken off."""
+        return sum(storage.nbytes() for address, storage in live_storages().items() if address not in before)
 
     peaks = {}
     for name, method in {"dense": None, "hspg": ls.HSPG(1e-3, prox_for=0), "svrg": ls.ProxSVRG(1e-3)}.items():
         module = module_for(engine)
         module.net = nn.Sequential(nn.Linear(problem.FEATURES, 2000), nn.Linear(2000, 99), nn.Linear(99, 1))
-        gc.collect()
-        before = live_bytes()
+        before = live_storages()
 
         def configure_optimizers(module=module, name=name, before=before):
             optimizer = torch.optim.SGD(module.parameters(), lr=1e-3)
-            optimizer.register_step_pre_hook(lambda *_: peaks.update({name: live_bytes() - before}))
+            optimizer.register_step_pre_hook(lambda *_: peaks.update({name: bytes_since(before)}))
             return optimizer
 
         module.configure_optimizers = configure_optimizers
@@ -383,9 +384,14 @@ def held_bytes(engine):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_our_memory_on_a_rank_falls_with_the_number_of_ranks(ranks, tmp_path):
-    regularized = 2001 * 99 + 100
-    bytes_in = {"hspg": 4 * regularized, "svrg": 2 * 4 * (regularized + 12 * 2000)}
+    regularized = 4 * (2001 * 99 + 100)
+    trained = regularized + 4 * 12 * 2000
     checks = [("held_bytes", engine) for engine in ("zero2", "zero3", "fsdp2")]
-    for results in launch("tests.engines:run_checks", ranks, tmp_path, __name__, checks):
-        for held in results.values():
-            assert held == pytest.approx({name: size / ranks for name, size in bytes_in.items()}, rel=0.15)
+    by_rank = launch("tests.engines:run_checks", ranks, tmp_path, __name__, checks)
+    for check in checks:
+        copy, snapshot = ([results[check][name] for results in by_rank] for name in ("hspg", "svrg"))
+        # ZeRO-2 shares all trained weights evenly, and so the regularized ones unevenly.
+        assert sum(copy) == pytest.approx(regularized, rel=0.05)
+        assert max(copy) <= 1.05 * trained / ranks
+        # The largest, since a dense ZeRO-2 rank whose share lies inside one parameter holds all of that gradient.
+        assert max(snapshot) == pytest.approx(2 * trained / ranks, rel=0.05)

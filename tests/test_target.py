@@ -133,6 +133,20 @@ def test_ranking_is_across_layers_and_by_effect_on_the_loss():
     assert kept(problem.weights(module)) == [24, 32]
 
 
+def test_long_rounds_rank_from_a_sample_of_the_gradients():
+    module, batch = Wide("sgd"), problem.dataset()[:]
+    with torch.no_grad():
+        module.net[2].weight[-8:] *= 10
+        module.net[4].weight[:, -8:] = 0
+    timing = {"prune_after": 7, "prune_for": 300, "rounds": 1, "example_input": batch[0]}
+    base = torch.optim.SGD(module.net[:4].parameters(), 0.01)
+    optimizer = ls.SparseOptimizer(base, module, target_sparsity=8 / 64, **timing)
+    for _ in range(310):
+        optimizer.step(problem.closure(optimizer, module, batch))
+    assert (module.net[2].weight[-8:] == 0).all()
+    assert kept(problem.weights(module)) == [24, 32]
+
+
 def test_a_costly_layer_of_channels_is_not_drained():
     shapes = {"costly": (8, 100), "cheap": (8, 50)}
     saliency = [[1.0] * 8, [1.0] * 8]

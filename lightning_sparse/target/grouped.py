@@ -14,6 +14,7 @@ from lightning_sparse.target.schedule import Schedule, Target
 from lightning_sparse.target.selection import Selector
 
 _SHORTEST_MEMORY = 10
+_OBSERVATIONS_PER_ROUND = 100
 
 
 class GroupTarget:
@@ -53,9 +54,15 @@ class GroupTarget:
     def marked_count(self) -> int:
         return int(self.marked.sum())
 
+    @property
+    def _stride(self) -> int:
+        """Reading the gradient is most of a step's cost, and a long round needs only a sample of them."""
+        return max(int(self._memory // _OBSERVATIONS_PER_ROUND), 1)
+
     def observes(self, update: int) -> bool:
-        """Whether this update's gradient can still bear on a choice."""
-        return self.schedule.start - 2 * self._memory <= update <= self.schedule.last_choice
+        """Whether this update's gradient is sampled, and can still bear on a choice."""
+        in_time = self.schedule.start - 2 * self._memory <= update <= self.schedule.last_choice
+        return in_time and (update - self.schedule.start) % self._stride == 0
 
     def is_finished(self, update: int) -> bool:
         return update >= self.schedule.end
@@ -63,7 +70,7 @@ class GroupTarget:
     def limit(self, update: int, sums: Sums, a: Tensor, b: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
         """Amend a rule's coefficients. ``slope`` is ``x . grad``, for the updates that are observed."""
         if slope is not None:
-            self._saliency.lerp_(slope.square(), 1 / self._memory)
+            self._saliency.lerp_(slope.square(), self._stride / self._memory)
         # Only marked groups may become zero, or the target could be passed.
         b = b + ~(a.bool() | b.bool() | self.marked)
         if update < self.schedule.start:
