@@ -12,11 +12,11 @@ import subprocess
 import sys
 import time
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from records import print_table
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -128,17 +128,6 @@ class Ledger(TorchDispatchMode):
         self.peak = max(self.peak, self.held)
 
 
-@contextmanager
-def table(*header: str) -> Iterator[Callable[..., None]]:
-    def row(*cells: object) -> None:
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-    row(*header)
-    row(*["---"] * len(header))
-    yield row
-    print()
-
-
 def time_of(subject: Subject, name: str) -> tuple[float, float]:
     base, build = subject.steps(*STEPS[name])
     alone, sparse = milliseconds_in_turns(base, build())
@@ -161,45 +150,43 @@ def subjects() -> dict[str, Subject]:
 
 
 def report_time() -> None:
-    with table("Step", "Base", *subjects()) as row:
-        for name, (base, _) in STEPS.items():
-            times = [time_of(subject, name) for subject in subjects().values()]
-            row(name, base, *(f"{sparse / alone:.2f}x of {alone:.1f} ms" for alone, sparse in times))
+    rows = []
+    for name, (base, _) in STEPS.items():
+        times = [time_of(subject, name) for subject in subjects().values()]
+        rows.append([name, base, *(f"{sparse / alone:.2f}x of {alone:.1f} ms" for alone, sparse in times)])
+    print_table(["Step", "Base", *subjects()], rows)
 
 
 def report_memory() -> None:
-    with table("Step", *(f"{name}: extra copies" for name in subjects())) as row:
-        for name in STEPS:
-            row(name, *(f"{copies_held(subject, name):.2f}" for subject in subjects().values()))
+    rows = ([name, *(f"{copies_held(subject, name):.2f}" for subject in subjects().values())] for name in STEPS)
+    print_table(["Step", *(f"{name}: extra copies" for name in subjects())], rows)
 
 
 def report_operators() -> None:
     """Tensors on the meta device take the path that a GPU's take."""
     with torch.device("meta"):
         subject = Subject(*bert_base())
-    with table("Step", f"Operators added, for {len(subject.trained)} tensors") as row:
-        for name in ("HSPG, half-space", "Proximal, groups", "Proximal, elements", "Orthant"):
-            base, build = subject.steps(*STEPS[name])
-            counts = []
-            for step in (base, build()):
-                with Ledger() as ledger:
-                    step()
-                counts.append(ledger.operators)
-            row(name, counts[1] - counts[0])
+    rows = []
+    for name in ("HSPG, half-space", "Proximal, groups", "Proximal, elements", "Orthant"):
+        base, build = subject.steps(*STEPS[name])
+        counts = []
+        for step in (base, build()):
+            with Ledger() as ledger:
+                step()
+            counts.append(ledger.operators)
+        rows.append([name, counts[1] - counts[0]])
+    print_table(["Step", f"Operators added, for {len(subject.trained)} tensors"], rows)
 
 
 def report_scaling() -> None:
     shapes = {"reference": (4, 1000, 2000), "10x parameters": (4, 1000, 20_000), "10x groups": (4, 10_000, 200)}
-    with table("Model", "Step", "ms", "Extra MB") as row:
-        for label, shape in shapes.items():
-            subject = Subject(*layers(*shape))
-            for name in ("HSPG, half-space", "Target, pruning"):
-                row(
-                    label,
-                    name,
-                    f"{time_of(subject, name)[1]:.1f}",
-                    f"{copies_held(subject, name) * subject.bytes / 1e6:.1f}",
-                )
+    rows = []
+    for label, shape in shapes.items():
+        subject = Subject(*layers(*shape))
+        for name in ("HSPG, half-space", "Target, pruning"):
+            milliseconds, megabytes = time_of(subject, name)[1], copies_held(subject, name) * subject.bytes / 1e6
+            rows.append([label, name, f"{milliseconds:.1f}", f"{megabytes:.1f}"])
+    print_table(["Model", "Step", "ms", "Extra MB"], rows)
 
 
 def report_import() -> None:
