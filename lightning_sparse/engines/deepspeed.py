@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from types import MethodType
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import deepspeed
 import torch
 import torch.distributed as dist
+from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
 from torch import Tensor, nn
 
 from lightning_sparse.engines.base import (
@@ -112,7 +113,8 @@ class ZeroEngine(Engine):
         self._patches = ExitStack()
         self._base_step, self._zero_step = self.optimizer.step, self._zero.step
 
-        parameters = named_parameters(engine.module)
+        self.name = _name(engine.zero_optimization_stage())
+        self._parameters = parameters = named_parameters(engine.module)
         names = {id(parameter): name for name, parameter in parameters.items()}
         self._places: dict[str, tuple[int, slice]] = {}
         shards = []
@@ -133,6 +135,12 @@ class ZeroEngine(Engine):
         flat, part = self._places[name]
         gradient = self._gradients[flat]
         return None if gradient is None else gradient[part]
+
+    def whole_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        return ((name, _whole(self._parameters[name])) for name in names)
+
+    def publish(self) -> None:
+        self._stage.publish()
 
     def attach(self, update: Update) -> None:
         def step(_: Any, closure: None = None) -> None:
@@ -271,13 +279,36 @@ def is_partitioned(model: nn.Module) -> bool:
     return any(hasattr(parameter, "ds_tensor") for parameter in model.parameters())
 
 
+class _PartitionedPlacement(Placement):
+    def __init__(self, parameters: Mapping[str, nn.Parameter]) -> None:
+        self.name, self._parameters = _name(3), parameters
+        first: Any = next(parameter for parameter in parameters.values() if hasattr(parameter, "ds_tensor"))
+        shards = [_working_shard(name, parameter, first.ds_process_group) for name, parameter in parameters.items()]
+        shapes = {shard.name: shard.shape for shard in shards}
+        super().__init__(shards, shapes, first.ds_process_group or dist.group.WORLD, first.device)
+
+    def whole_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        return ((name, _whole(self._parameters[name])) for name in names)
+
+
 def partitioned_placement(model: nn.Module) -> Placement:
     """Stage 3's working weights."""
-    parameters = named_parameters(model)
-    first: Any = next(parameter for parameter in parameters.values() if hasattr(parameter, "ds_tensor"))
-    shards = [_working_shard(name, parameter, first.ds_process_group) for name, parameter in parameters.items()]
-    shapes = {shard.name: shard.shape for shard in shards}
-    return Placement(shards, shapes, first.ds_process_group or dist.group.WORLD, first.device)
+    return _PartitionedPlacement(named_parameters(model))
+
+
+def _name(stage: int) -> str:
+    return f"DeepSpeed {deepspeed.__version__} (ZeRO stage {int(stage)})"
+
+
+def _whole(parameter: Any) -> Tensor:
+    """What forward would read. The parameter stays as it is: partitioned, being prefetched, or persistent."""
+    if not hasattr(parameter, "ds_tensor") or parameter.ds_status == ZeroParamStatus.AVAILABLE:
+        return parameter.data
+    held = parameter.data
+    with replaced(parameter, "ds_status", ZeroParamStatus.NOT_AVAILABLE):
+        parameter.all_gather()
+    whole, parameter.data = parameter.data, held
+    return whole
 
 
 def _working_shard(name: str, parameter: Any, group: Any) -> Shard:
