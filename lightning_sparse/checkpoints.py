@@ -18,6 +18,7 @@ KEY = "lightning_sparse"
 """Where the state stands in a Lightning checkpoint, and in a SparseOptimizer's ``state_dict``."""
 VERSION = 1
 
+_ENTRIES_AT_ONCE = 2**22
 _PER_PARAMETER = "per_parameter"
 _FIX = "Resume with the settings that wrote it, or load only its weights and start a new run."
 
@@ -87,23 +88,30 @@ def _map(tree: Any, convert: Callable[[Any], Any], is_leaf: Callable[[Mapping[st
 
 
 def _whole(flat: Tensor, shard: Shard, placement: Placement) -> Tensor | None:
-    # One parameter at a time, so that no device ever holds more than that.
-    parts: list[Any] = [(shard.offset, flat.to("cpu", copy=True))]
-    if placement.shard_group is not None:
-        own, parts = parts[0], [None] * placement.ranks
-        dist.gather_object(own, parts if dist.get_rank() == 0 else None, dst=0)
-        if dist.get_rank() != 0:
-            return None
-    whole = torch.empty(math.prod(shard.shape), dtype=flat.dtype, device="cpu")
-    for offset, part in parts:
-        whole[offset : offset + len(part)] = part
+    whole = flat.to("cpu", copy=True) if placement.shard_group is None else _assembled(flat, shard, placement)
+    if whole is None:
+        return None
     in_memory_order = whole.view([shard.shape[dim] for dim in shard.order])
     return in_memory_order.permute([shard.order.index(dim) for dim in range(len(shard.shape))]).contiguous()
+
+
+def _assembled(flat: Tensor, shard: Shard, placement: Placement) -> Tensor | None:
+    """The shards side by side, on the first rank. A device holds one piece at a time, however many ranks there are."""
+    total = math.prod(shard.shape)
+    whole = torch.empty(total, dtype=flat.dtype, device="cpu") if dist.get_rank() == 0 else None
+    for start in range(0, total, _ENTRIES_AT_ONCE):
+        piece = flat.new_zeros(min(_ENTRIES_AT_ONCE, total - start))
+        own = flat[max(start - shard.offset, 0) : max(start + len(piece) - shard.offset, 0)]
+        piece[max(shard.offset - start, 0) :][: len(own)] = own
+        # As bytes, since each has one owner: the sum is exact in any dtype.
+        piece = placement.sum_over_shards(piece.view(torch.uint8)).view(flat.dtype)
+        if whole is not None:
+            whole[start : start + len(piece)].copy_(piece)
+    return whole
 
 
 def _own_part(whole: Tensor | None, shard: Shard, placement: Placement) -> Tensor:
     if placement.shard_group is not None:
         whole = placement.agree(whole)  # Under ZeRO-3 each rank reads a file of its own.
     assert whole is not None
-    flat = whole.permute(shard.order).reshape(-1)
-    return flat[shard.offset : shard.offset + shard.numel].to(shard.weight().device, copy=True)
+    return shard.part_of(whole).to(shard.weight().device, copy=True)

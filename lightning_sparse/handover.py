@@ -4,6 +4,7 @@ import weakref
 from typing import Any
 
 from lightning_sparse.callback import SparsityCallback
+from lightning_sparse.trainer import internals
 
 _ENDED: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 """Each Trainer's state at the end of its last fit, for a second fit that goes on from there."""
@@ -21,7 +22,7 @@ class _OptimizersCallback(SparsityCallback):
 
 def install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback | None:
     """The callback, if ``model`` is a LightningModule whose Trainer is fitting it."""
-    trainer = getattr(model, "_trainer", None)
+    trainer = internals.trainer_of(model)
     if trainer is None or trainer.state.fn != "fit" or trainer.state.status != "running":
         return None
     callback = _OptimizersCallback(**options)
@@ -29,6 +30,6 @@ def install_callback(model: Any, options: dict[str, Any]) -> SparsityCallback | 
     trainer.callbacks = [callback, *trainer.callbacks]
     callback._begin_fit(trainer).look_early()
     # Most strategies have read the checkpoint before they ask for optimizers.
-    if loaded := trainer._checkpoint_connector._loaded_checkpoint:
+    if loaded := internals.checkpoint_being_resumed(trainer):
         callback.on_load_checkpoint(trainer, model, loaded)
     return callback

@@ -3,11 +3,13 @@
 import copy
 import itertools
 import math
-from collections.abc import Generator, Iterable, Iterator, Sized
+from collections.abc import Generator, Iterable, Iterator, MutableMapping, Sized
 from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_sparse.errors import SparsityError
@@ -66,3 +68,18 @@ def snapshot_pass(loader: Iterable[Any], snapshot_batches: int | float | None) -
     length = snapshot_length(snapshot_batches, len(loader) if isinstance(loader, Sized) else math.inf)
     with generators_kept([loader]):
         yield from itertools.islice(independent(loader), length)
+
+
+def copy_of(batch: Any) -> Any:
+    """A batch that stays as it is when ``training_step`` pops keys from the original or changes it in place."""
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.clone()
+        # Copying keeps a mapping's class and attributes, which rebuilding it from its items may not.
+        duplicate = copy.copy(item)
+        for key, value in item.items():
+            duplicate[key] = copy_of(value)
+        return duplicate
+
+    return apply_to_collection(batch, (Tensor, MutableMapping), copied, allow_frozen=True)

@@ -1,7 +1,8 @@
 """The training loss over the whole data, and its gradient."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_sparse.engines.base import Engine, Pass, PerShard
+from lightning_sparse.engines.base import Engine, PerShard
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.isolation import undisturbed
-from lightning_sparse.loaders import Batches
+from lightning_sparse.loaders import Batches, copy_of
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,32 @@ def full_gradient(engine: Engine, model: nn.Module, data: TrainingData) -> tuple
 
     def weighted_loss(batch: Any, index: int) -> Tensor | None:
         samples = batch_size(batch)
-        loss = data.loss(batch, index)
+        loss = data.loss(copy_of(batch), index)  # An overflow runs it again.
         if loss is None:
             return None
         loss = loss.to(torch.promote_types(loss.dtype, torch.float32)) * samples
         weighted_losses[index] = samples, loss.detach().reshape(())
-        return loss
-
-    def passes(batches: Iterable[Any]) -> Iterator[Pass]:
-        return (functools.partial(weighted_loss, batch, index) for index, batch in enumerate(batches))
+        return loss / unit
 
     with undisturbed(model, engine.device), closing(data.batches()) as batches:
-        gradient = engine.gradient(passes(batches))
+        first = list(itertools.islice(batches, 1))
+        unit = _common_unit(engine, sum(map(batch_size, first)))
+        numbered = enumerate(itertools.chain(first, batches))
+        gradient = engine.gradient(functools.partial(weighted_loss, batch, index) for index, batch in numbered)
 
     counts, losses = zip(*weighted_losses.values(), strict=True) if weighted_losses else ((), (torch.zeros(()),))
     samples = int(engine.sum_over_ranks(torch.tensor(sum(counts))))
     if samples == 0:
         raise SparsityError("The snapshot saw no sample. Check that the training data can be read more than once.")
     for part in gradient.values():
-        part.mul_(engine.gradient_scale * engine.ranks / samples)
+        part.mul_(engine.gradient_scale * engine.ranks * unit / samples)
     return float(engine.sum_over_ranks(torch.stack(losses).sum())) / samples, gradient
+
+
+def _common_unit(engine: Engine, samples: int) -> int:
+    """A power of two near the batch size. Weights in this unit keep a pass within the run's loss scale, exactly."""
+    mean = int(engine.sum_over_ranks(torch.tensor(samples))) // engine.ranks
+    return 1 << max(mean - 1, 0).bit_length()
 
 
 def batch_size(batch: Any) -> int:

@@ -32,9 +32,9 @@ def placement_of(model: nn.Module) -> Placement:
 
         return partitioned_placement(model)
     if _uses_fsdp(model):
-        from lightning_sparse.engines.fsdp import fsdp_placement
+        from lightning_sparse.engines.fsdp import FSDPPlacement
 
-        return fsdp_placement(model)
+        return FSDPPlacement(model)
     return replicated_placement(model)
 
 

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from lightning_sparse.engines.patching import signals_deferred
+from lightning_sparse.engines.torch_internals import backend_device_types
 from lightning_sparse.errors import SparsityError
 
 BaseStep = Callable[[], object]
@@ -38,6 +39,14 @@ class Shard:
     weight: Callable[[], Tensor]
     gradient: Callable[[], Tensor | None]
 
+    def part_of(self, whole: Tensor) -> Tensor:
+        """This shard's entries of a tensor in the parameter's shape."""
+        return whole.permute(self.order).reshape(-1)[self.offset : self.offset + self.numel]
+
+
+def memory_order(strides: Sequence[int]) -> tuple[int, ...]:
+    return tuple(sorted(range(len(strides)), key=strides.__getitem__, reverse=True))
+
 
 class PerShard(dict[str, Tensor]):
     """Flat tensors laid out like this rank's shards, by parameter name. All ranks hold the same names."""
@@ -53,6 +62,11 @@ class Placement:
         device: Where tensors must be for a collective.
     """
 
+    name = "one process"
+    """The engine and its version, for messages."""
+    has_replicas = False
+    """Whether every rank holds the whole model, and all must be equal."""
+
     def __init__(
         self,
         shards: Iterable[Shard],
@@ -65,6 +79,16 @@ class Placement:
         self.shard_group = shard_group
         self.device = device
         self.ranks = dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+    def whole_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        """Each parameter as ``forward`` reads it, gathered by the engine itself and not through ``shards``.
+
+        Collective. A tensor is valid until the next is asked for, and the engine chooses the order.
+        """
+        raise NotImplementedError
+
+    def publish(self) -> None:
+        """Let ``forward`` read what has been written to the shards outside an update."""
 
     def sum_over_shards(self, partial: Tensor) -> Tensor:
         """Complete a sum over entries. This costs nothing where the model is whole."""
@@ -82,7 +106,7 @@ class Placement:
         return box[0]
 
     def _sum(self, tensor: Tensor, group: "dist.ProcessGroup | None") -> Tensor:
-        total = tensor.to(self.device)
+        total = tensor.to(collective_device(group, tensor.device if tensor.device.type != "cpu" else self.device))
         dist.all_reduce(total, group=group)
         return total.to(tensor.device)
 
@@ -152,9 +176,17 @@ class Engine(Placement, ABC):
             finally:
                 self._load(current)
 
+    @contextmanager
+    def between_updates(self) -> Iterator[None]:
+        """Rewrite the shards when no step is being taken. They show no gradient meanwhile."""
+        with self._extra_passes():
+            yield
+        self.publish()
+
     def _load(self, point: PerShard) -> None:
         for name, weight in point.items():
             self.shards[name].weight().copy_(weight)
+        self.publish()
 
     @abstractmethod
     def _extra_passes(self) -> Any:
@@ -163,6 +195,16 @@ class Engine(Placement, ABC):
     @abstractmethod
     def _add_gradient(self, total: PerShard, run: Pass) -> bool:
         """Add one pass's gradient. On an overflow, lower the loss scale and return ``False``."""
+
+
+def collective_device(group: "dist.ProcessGroup | None", preferred: torch.device | None = None) -> torch.device:
+    """A device that the group's backend serves. NCCL serves no CPU, where weights lie after a fit or under offload."""
+    served = backend_device_types(group) or ["cpu"]
+    if preferred is not None and preferred.type in served:
+        return preferred
+    if "cpu" in served:
+        return torch.device("cpu")
+    return torch.device(served[0], torch.get_device_module(served[0]).current_device())
 
 
 def accumulate(total: PerShard, name: str, gradient: Tensor) -> None:

@@ -1,6 +1,8 @@
 """FSDP: version 1, which cuts flat buffers, and version 2 (``fully_shard``), which cuts DTensors along their rows."""
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,114 +13,130 @@ from torch.distributed import tensor as dtensor
 from torch.distributed.fsdp import FlatParameter, FSDPModule, FullyShardedDataParallel
 from torch.optim import Optimizer
 
-from lightning_sparse.engines.base import Placement, Shard
+from lightning_sparse.engines import torch_internals
+from lightning_sparse.engines.base import Placement, Shard, collective_device, memory_order
 from lightning_sparse.engines.replicated import whole_shard
 from lightning_sparse.engines.stepping import SteppingEngine, Trained, trained_parameters
+from lightning_sparse.engines.torch_internals import FlatPlace
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.names import named_parameters
+from lightning_sparse.trainer.internals import trainer_of
 
-_Layout = tuple[list[Shard], dict[str, tuple[int, ...]], "dist.ProcessGroup | None", torch.device]
+
+class FSDPPlacement(Placement):
+    def __init__(self, model: nn.Module, optimizer: Optimizer | None = None) -> None:
+        # A LightningModule lies inside the root wrapper, which its Trainer holds.
+        trainer = trainer_of(model)
+        self._wrappers = FullyShardedDataParallel.fsdp_modules(model if trainer is None else trainer.model)
+        self._units = [module for module in model.modules() if isinstance(module, FSDPModule)]
+        for unit in self._units:
+            unit.reshard()
+        self._parameters = named_parameters(model)
+        self._places = _places_in_flat_buffers(self._wrappers, self._parameters)
+        self._trained = trained_parameters(self._parameters, optimizer)
+        located = [self._locate(name, entry) for name, entry in self._trained.items()]
+        shard_group = next((group for _, group in located if group is not None), None)
+        shards = [
+            shard if shard_group is None or _same_ranks(group, shard_group) else _refused_when_used(shard)
+            for shard, group in located
+        ]
+        shapes = {name: tuple(parameter.shape) for name, parameter in self._parameters.items()}
+        shapes |= {name: place.shape for name, place in self._places.items()}
+        device = collective_device(shard_group, next(iter(self._parameters.values())).device)
+        Placement.__init__(self, shards, shapes, shard_group, device)
+        self.name = f"{'FSDP2' if self._units else 'FSDP'} (torch {torch.__version__})"
+
+    def _locate(self, name: str, entry: Trained) -> tuple[Shard, "dist.ProcessGroup | None"]:
+        if isinstance(entry.parameter, dtensor.DTensor):
+            return _row_shard(name, entry, has_fsdp=bool(self._units))
+        if (place := self._places.get(name)) is None:
+            return whole_shard(name, entry), None
+        return _flat_shard(name, entry, place), place.group
+
+    def publish(self) -> None:
+        """FSDP keeps some gathered weights after a pass, and would compute with those again."""
+        for unit in self._units:
+            unit.reshard()
+        for wrapper in self._wrappers:
+            torch_internals.free_gathered_weights(wrapper)
+
+    def whole_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
+        wanted = {id(self._parameters[name]): name for name in names}
+        self.publish()
+        for wrapper in self._wrappers:
+            held = [parameter for parameter, _ in torch_internals.flat_places(wrapper) if id(parameter) in wanted]
+            if held or not torch_internals.knows_its_root(wrapper):
+                with FullyShardedDataParallel.summon_full_params(wrapper, recurse=False, writeback=False):
+                    yield from ((wanted.pop(id(parameter)), parameter.detach()) for parameter in held)
+        for unit in self._units:
+            if managed := [entry for entry in torch_internals.managed_parameters(unit) if id(entry[0]) in wanted]:
+                unit.unshard()
+                try:
+                    yield from ((wanted.pop(id(p)), getattr(owner, name).detach()) for p, owner, name in managed)
+                finally:
+                    unit.reshard()
+        for name in wanted.values():
+            parameter = self._parameters[name].detach()
+            yield name, parameter.full_tensor() if isinstance(parameter, dtensor.DTensor) else parameter
 
 
-class FSDPEngine(SteppingEngine):
+class FSDPEngine(FSDPPlacement, SteppingEngine):
     """FSDP reduces every backward pass itself, so extra gradients arrive already sharded."""
 
     def __init__(self, model: nn.Module, optimizer: Optimizer, scaler: Any = None) -> None:
-        trained, layout = _describe(model, optimizer)
-        super().__init__(*layout)
-        self._bind(model, optimizer, trained, scaler)
-        self._parameters = [entry.parameter for entry in trained.values()]
+        super().__init__(model, optimizer)
+        self._bind(model, optimizer, self._trained, scaler)
 
     def _parameters_with_gradients(self) -> list[nn.Parameter]:
-        return self._parameters  # After a forward pass alone, the modules hold gathered stand-ins.
+        # After a forward pass alone, the modules hold gathered stand-ins.
+        return [entry.parameter for entry in self._trained.values()]
+
+    @contextmanager
+    def _extra_passes(self) -> Iterator[None]:
+        with super()._extra_passes(), torch_internals.gradients_reduced(self._units):
+            yield
 
 
 def is_distributed(model: nn.Module) -> bool:
     return any(isinstance(module, FSDPModule | FullyShardedDataParallel) for module in model.modules()) or any(
-        isinstance(parameter, dtensor.DTensor) or _is_flattened(parameter) for parameter in model.parameters()
+        isinstance(parameter, dtensor.DTensor) or torch_internals.is_flattened(parameter)
+        for parameter in model.parameters()
     )
 
 
-def fsdp_placement(model: nn.Module) -> Placement:
-    return Placement(*_describe(model, None)[1])
-
-
-def _describe(model: nn.Module, optimizer: Optimizer | None) -> tuple[dict[str, Trained], _Layout]:
-    for module in model.modules():
-        if isinstance(module, FSDPModule):
-            module.reshard()
-    parameters = named_parameters(model)
-    places = _places_in_flat_buffers(model, parameters)
-    trained = trained_parameters(parameters, optimizer)
-    located = [_locate(model, name, entry, places.get(name)) for name, entry in trained.items()]
-    shard_group = next((group for _, group in located if group is not None), None)
-    shards = [
-        shard if shard_group is None or _same_ranks(group, shard_group) else _refused_when_used(shard)
-        for shard, group in located
-    ]
-    shapes = {name: tuple(parameter.shape) for name, parameter in parameters.items()}
-    shapes |= {name: tuple(handle.flat_param._shapes[index]) for name, (handle, index) in places.items()}
-    on_accelerator = dist.get_backend() != "gloo" and torch.accelerator.is_available()
-    device = torch.device(torch.accelerator.current_device_index() if on_accelerator else "cpu")
-    return trained, (shards, shapes, shard_group, device)
-
-
-def _locate(
-    model: nn.Module, name: str, entry: Trained, place: tuple[Any, int] | None
-) -> tuple[Shard, "dist.ProcessGroup | None"]:
-    if isinstance(entry.parameter, dtensor.DTensor):
-        return _row_shard(model, name, entry)
-    if place is None:
-        return whole_shard(name, entry), None
-    handle, index = place
-    return _flat_shard(name, entry, handle.flat_param, index), (
-        handle.process_group if handle.uses_sharded_strategy else None
-    )
-
-
-def _is_flattened(parameter: nn.Parameter) -> bool:
-    return getattr(parameter, "_fsdp_flattened", False)
-
-
-def _places_in_flat_buffers(model: nn.Module, parameters: dict[str, nn.Parameter]) -> dict[str, tuple[Any, int]]:
-    """Version 1's handle of each parameter, and its index there."""
+def _places_in_flat_buffers(wrappers: list[Any], parameters: dict[str, nn.Parameter]) -> dict[str, FlatPlace]:
     if any(isinstance(parameter, FlatParameter) for parameter in parameters.values()):
         raise SparsityError("FSDP with use_orig_params=False hides the parameters' shapes. Set use_orig_params=True.")
-    # A LightningModule lies inside the root wrapper, which its Trainer holds.
-    trainer = getattr(model, "_trainer", None)
-    wrappers = FullyShardedDataParallel.fsdp_modules(model if trainer is None else trainer.model)
-    handles: list[Any] = [wrapper._handle for wrapper in wrappers if wrapper._handle is not None]
-    by_id = {id(p): (handle, index) for handle in handles for index, p in enumerate(handle.flat_param._params)}
-    if any(_is_flattened(parameter) and id(parameter) not in by_id for parameter in parameters.values()):
+    by_id = {id(parameter): place for wrapper in wrappers for parameter, place in torch_internals.flat_places(wrapper)}
+    if any(torch_internals.is_flattened(parameter) and id(parameter) not in by_id for parameter in parameters.values()):
         raise SparsityError("This module is part of an FSDP wrapper. Pass the wrapper, or the LightningModule.")
     return {name: by_id[id(parameter)] for name, parameter in parameters.items() if id(parameter) in by_id}
 
 
-def _flat_shard(name: str, entry: Trained, flat: Any, index: int) -> Shard:
-    info, shape = flat._shard_param_infos[index], tuple(flat._shapes[index])
-    start, numel = (info.offset_in_shard, info.numel_in_shard) if info.in_shard else (0, 0)
+def _flat_shard(name: str, entry: Trained, place: FlatPlace) -> Shard:
+    order = tuple(range(len(place.shape))) if place.strides is None else memory_order(place.strides)
 
     def weight() -> Tensor:
-        # After a forward pass alone, the parameter points at gathered weights. The local shard never moves.
-        return getattr(flat, "_local_shard", flat).detach()[start : start + numel]
+        return place.local_shard()[place.start : place.start + place.numel]
 
     def gradient() -> Tensor | None:
-        return None if entry.parameter.grad is None else entry.parameter.grad.detach().view(-1)
+        if (grad := entry.parameter.grad) is None:
+            return None
+        # Under NO_SHARD a gradient keeps its shape.
+        return (grad.permute(order) if grad.ndim > 1 else grad).detach().view(-1)
 
-    offset = info.intra_param_start_idx if info.in_shard else 0
-    return Shard(name, shape, tuple(range(len(shape))), offset, numel, entry.param_group, weight, gradient)
+    return Shard(name, place.shape, order, place.offset, place.numel, entry.param_group, weight, gradient)
 
 
-def _row_shard(model: nn.Module, name: str, entry: Trained) -> tuple[Shard, "dist.ProcessGroup"]:
+def _row_shard(name: str, entry: Trained, *, has_fsdp: bool) -> tuple[Shard, "dist.ProcessGroup"]:
     parameter: Any = entry.parameter
     *outer, last = parameter.placements
     mesh, shape = parameter.device_mesh, tuple(parameter.shape)
     is_row_sharded = last == dtensor.Shard(0) and all(placement.is_replicate() for placement in outer)
-    has_fsdp = any(isinstance(module, FSDPModule) for module in model.modules())
     if not is_row_sharded or not has_fsdp or "tensor_parallel" in (mesh.mesh_dim_names or ()):
         raise SparsityError(
             f"{name!r} is placed as {parameter.placements}: tensor parallelism, and FSDP along another dimension than "
-            "the first, are not supported. Use fully_shard with its default placement, and tensor_parallel_size=1."
+            "the first, are not supported. Use fully_shard with no shard_placement_fn, and tensor_parallel_size=1."
         )
 
     def local(tensor: Any) -> Tensor:
@@ -147,8 +165,8 @@ def _same_ranks(group: "dist.ProcessGroup | None", other: "dist.ProcessGroup") -
 def _refused_when_used(shard: Shard) -> Shard:
     def weight() -> Tensor:
         raise SparsityError(
-            f"{shard.name!r} is trained but is not sharded as the rest of the model is. "
-            "Apply FSDP to the root module too, with one mesh for all layers, or freeze this parameter."
+            f"{shard.name!r} is trained but is not sharded as the rest of the model is. Apply FSDP to the root module "
+            "too, with one mesh for all layers and no ignored_states or ignored_params, or freeze this parameter."
         )
 
     return replace(shard, weight=weight)

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from lightning_sparse.engines import torch_internals
 from lightning_sparse.engines.base import Engine, Pass, PerShard, Update, accumulate
 from lightning_sparse.engines.patching import replaced
+from lightning_sparse.errors import SparsityError
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class SteppingEngine(Engine):
     """Takes over ``optimizer.step``, and reads gradients from ``parameter.grad``."""
 
     def _bind(self, model: nn.Module, optimizer: Optimizer, trained: dict[str, Trained], scaler: Any) -> None:
+        if torch_internals.steps_in_backward(optimizer):
+            raise SparsityError(
+                "An optimizer that steps during backward (overlap_with_ddp, or apply_optimizer_in_backward) is not "
+                "supported, since a group's step needs all of its members at once. Let it step after backward."
+            )
         self.optimizer = optimizer
         self._model = model
         self._trained = trained
@@ -65,7 +72,7 @@ class SteppingEngine(Engine):
             with torch.enable_grad():
                 loss = closure()
             kwargs["closure"] = _first_call_returns(loss, closure)
-        vars(self.optimizer)["_opt_called"] = True  # Schedulers check this, and RDA never calls the base step.
+        torch_internals.note_step(self.optimizer)  # RDA never calls the base step.
         if self._is_real_update():
             update(lambda: base_step(**kwargs))
         else:
@@ -78,9 +85,9 @@ class SteppingEngine(Engine):
     def take_gradients(self) -> PerShard:
         gradients = PerShard()
         if self._scaler is not None:
-            if getattr(self.optimizer, "_step_supports_amp_scaling", False):
+            if getattr(self.optimizer, torch_internals.UNSCALES_ITS_GRADIENTS, False):
                 self._scaler.unscale_(self.optimizer)  # Lightning leaves this to a fused optimizer.
-            if not self._gradients_are_finite():
+            if not self.gradients_are_finite():
                 return gradients
         self._harvest(gradients)
         return gradients
@@ -111,12 +118,14 @@ class SteppingEngine(Engine):
             for parameter, gradient in zip(parameters, stashed, strict=True):
                 parameter.grad = gradient
 
+    @torch.enable_grad()
+    def _backward(self, run: Pass) -> None:
+        if (loss := run()) is not None:
+            (loss * self._loss_scale).backward()
+
     def _add_gradient(self, total: PerShard, run: Pass) -> bool:
-        with torch.enable_grad():
-            loss = run()
-            if loss is not None:
-                (loss * self._loss_scale).backward()
-        finite = self._scaler is None or self._gradients_are_finite()
+        self._backward(run)
+        finite = self._scaler is None or self.gradients_are_finite()
         if finite:
             self._harvest(total, 1 / self._loss_scale)
         else:
@@ -135,17 +144,18 @@ class SteppingEngine(Engine):
     def _parameters_with_gradients(self) -> list[nn.Parameter]:
         return [parameter for parameter in self._model.parameters() if parameter.requires_grad]
 
-    def _gradients_are_finite(self) -> bool:
+    def gradients_are_finite(self) -> bool:
         gradients = [gradient for shard in self.shards.values() if (gradient := shard.gradient()) is not None]
         bad = torch.zeros((), device=self.device)
         for gradient in gradients:
             bad += ~gradient.isfinite().all().to(self.device)
-        return not self.sum_over_ranks(bad)
+        # Whole replicas share one gradient, or take their extra passes apart, so they need not ask each other.
+        return not (bad if self.shard_group is None else self.sum_over_ranks(bad))
 
     def _is_real_update(self) -> bool:
         # A GradScaler calls a fused optimizer even after an overflow, with the gradients still scaled.
         found_inf = getattr(self.optimizer, "found_inf", None)
-        if found_inf is not None and found_inf:
+        if found_inf is not None and self._overflowed_anywhere(found_inf):
             return False
         gradients = [p.grad for group in self.optimizer.param_groups for p in group["params"] if p.grad is not None]
         scale = getattr(self.optimizer, "grad_scale", None)
@@ -154,6 +164,18 @@ class SteppingEngine(Engine):
                 gradient.div_(scale)
             vars(self.optimizer)["grad_scale"] = None
         return bool(gradients) or self.shard_group is not None
+
+    def _overflowed_anywhere(self, found_inf: Tensor | int) -> bool:
+        """The scaler looks only at this rank's shard for a fused optimizer. All must skip, and lower their scale."""
+        if self.shard_group is None:
+            return bool(found_inf)
+        if not self.sum_over_ranks(torch.as_tensor(found_inf, dtype=torch.float32).reshape(1).clone()):
+            return False
+        own_flags = [] if self._scaler is None else torch_internals.overflow_flags(self._scaler, self.optimizer)
+        for flag in [found_inf, *own_flags]:
+            if isinstance(flag, Tensor):
+                flag.fill_(1)
+        return True
 
     def _trainable_ids(self) -> set[int]:
         return {id(p) for group in self.optimizer.param_groups for p in group["params"] if p.requires_grad}

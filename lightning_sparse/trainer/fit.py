@@ -10,12 +10,14 @@ from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signatu
 
 from lightning_sparse.engines import engine_for
 from lightning_sparse.engines.base import Engine
+from lightning_sparse.engines.replicated import unsupported_by_ddp
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.reporting.reporter import Reporter
 from lightning_sparse.settings import Settings
 from lightning_sparse.sparsifier import Sparsifier
+from lightning_sparse.trainer import internals
 from lightning_sparse.trainer.compat import is_a
 from lightning_sparse.trainer.length import plan_of, run_length
 from lightning_sparse.trainer.passes import Window, loss_of, training_data
@@ -61,8 +63,7 @@ class Fit:
 
     @property
     def _logged_step(self) -> int:
-        """The step under which Lightning logs its own rows."""
-        return self._trainer.fit_loop.epoch_loop._batches_that_stepped
+        return internals.logged_step(self._trainer)
 
     def _new_engine(self) -> Engine:
         return engine_for(self._trainer.model, self._optimizer, getattr(self._trainer.precision_plugin, "scaler", None))
@@ -100,11 +101,11 @@ class Fit:
         trainer, sparsifier = self._trainer, self.sparsifier
         if (loss := loss_of(outputs)) is not None and loss.numel() == 1:
             sparsifier.observe_loss(loss.reshape(()) * trainer.accumulate_grad_batches)
-        if trainer.fit_loop._should_accumulate():
+        if internals.is_accumulating(trainer):
             self._batches_in_window += 1
             return
         self._batches_in_window = 0
-        if trainer.fit_loop.epoch_loop._num_ready_batches_reached() and self._window_is_empty():
+        if internals.epoch_is_over(trainer) and self._window_is_empty():
             sparsifier.end_epoch()
         self._safeguards.after_update()
         if trainer.log_every_n_steps and (self._logged_step + 1) % trainer.log_every_n_steps == 0:
@@ -158,6 +159,8 @@ def _check_trainer(trainer: Any, settings: Settings) -> None:
         raise SparsityError("The Trainer has two SparsityCallbacks, or one and a SparseOptimizer. Keep only one.")
     if is_a(trainer.strategy, "XLAStrategy", "SingleDeviceXLAStrategy"):
         raise SparsityError("XLA strategies are not supported. Use a single device, DDP, DeepSpeed or FSDP.")
+    if internals.averages_replicas(trainer.strategy):
+        raise unsupported_by_ddp("post-local SGD (model_averaging_period)")
     reruns_steps = settings.takes_snapshots or getattr(settings.method, "epsilon", None) == "auto"
     takes_iterator = is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True)
     if reruns_steps and (takes_iterator or not module.automatic_optimization):

@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from lightning_sparse.engines import is_whole, placement_of
 from lightning_sparse.engines.patching import replaced
 from lightning_sparse.errors import SparsityError
@@ -12,9 +14,11 @@ from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.groups.resolve import resolve_groups
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.isolation import undisturbed
+from lightning_sparse.loaders import copy_of
 from lightning_sparse.settings import Settings
+from lightning_sparse.trainer import internals
 from lightning_sparse.trainer.compat import shards_parameters
-from lightning_sparse.trainer.passes import copy_of, extra_pass, on_device, step_arguments
+from lightning_sparse.trainer.passes import extra_pass, on_device, step_arguments
 
 _FIND_BEFOREHAND = "find the groups beforehand on a whole model, with groups=find_groups(model, example_input)"
 
@@ -89,7 +93,8 @@ def _find_structure(trainer: Any, settings: Settings, *, is_set_up: bool) -> Str
                 f"This model was sharded as it was built, so it cannot be traced: {_FIND_BEFOREHAND}. ({error})"
             ) from error
 
-    with undisturbed(module, module.device), ExitStack() as precision:
+    device = module.device if is_set_up else next(module.parameters()).device
+    with undisturbed(module, device), internals.device_reported_as(module, device), ExitStack() as precision:
         try:
             example, run = _example_and_run(trainer, is_set_up)
             if is_set_up:
@@ -121,13 +126,15 @@ def structure_for(model: Any, settings: Settings, **options: Any) -> Structure:
 
 def _example_and_run(trainer: Any, is_set_up: bool) -> tuple[Any, Callable[[], Any] | None]:
     module = trainer.lightning_module
+    # Layers that configure_model builds have the Trainer's precision from the start.
+    is_cast = is_set_up or next(module.parameters()).dtype != torch.float32
 
     def prepared(batch: Any) -> Any:
-        return on_device(trainer, trainer.precision_plugin.convert_input(batch) if is_set_up else batch, module.device)
+        return on_device(trainer, trainer.precision_plugin.convert_input(batch) if is_cast else batch, module.device)
 
     if module.example_input_array is not None:
         return prepared(module.example_input_array), None
-    loaders = trainer.fit_loop._combined_loader if is_set_up else trainer.fit_loop._data_source.dataloader()
+    loaders = (internals.training_loaders if is_set_up else internals.users_training_loaders)(trainer)
     with extra_pass(loaders) as batches:
         batch = prepared(next(batches))
     if module.automatic_optimization:

@@ -1,13 +1,11 @@
 """Extra passes through the user's own ``training_step`` and training loader."""
 
-import copy
 import itertools
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from pytorch_lightning.utilities import CombinedLoader
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
@@ -16,8 +14,9 @@ from tqdm.auto import tqdm
 from lightning_sparse.engines.base import Pass
 from lightning_sparse.engines.patching import replaced
 from lightning_sparse.isolation import RandomState
-from lightning_sparse.loaders import Batches, generators_kept, independent, snapshot_length
+from lightning_sparse.loaders import Batches, copy_of, generators_kept, independent, snapshot_length
 from lightning_sparse.objective import TrainingData
+from lightning_sparse.trainer import internals
 from lightning_sparse.trainer.compat import is_a, shards_parameters
 
 
@@ -28,7 +27,7 @@ def training_data(trainer: Any, snapshot_batches: int | float | None) -> Trainin
             length = trainer.max_steps * trainer.accumulate_grad_batches  # The stream may have no end.
         bar = trainer.progress_bar_callback
         quiet = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
-        with extra_pass(trainer.fit_loop._combined_loader) as fresh:
+        with extra_pass(internals.training_loaders(trainer)) as fresh:
             for batch in tqdm(itertools.islice(fresh, length), "Snapshot", length, leave=False, disable=quiet):
                 if batch is not None:
                     yield on_device(trainer, trainer.precision_plugin.convert_input(batch))
@@ -40,8 +39,7 @@ def training_data(trainer: Any, snapshot_batches: int | float | None) -> Trainin
 def extra_pass(loaders: Any) -> Iterator[Iterator[Any]]:
     """The batches of one loader or of several, combined as the Trainer combines them."""
     if is_a(loaders, "CombinedLoader"):
-        combined = CombinedLoader(loaders.iterables, loaders._mode)
-        combined.limits = loaders.limits
+        combined = internals.combined_alike(loaders)
     else:
         combined = CombinedLoader(loaders, "max_size_cycle")
     combined.flattened = [independent(loader) for loader in combined.flattened]
@@ -51,7 +49,7 @@ def extra_pass(loaders: Any) -> Iterator[Iterator[Any]]:
 
 def on_device(trainer: Any, batch: Any, device: torch.device | None = None) -> Any:
     """The batch after the module's three transfer hooks."""
-    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+    batch = internals.before_batch_transfer(trainer.lightning_module, batch)
     return trainer.strategy.batch_to_device(batch, device, dataloader_idx=0)
 
 
@@ -105,24 +103,9 @@ class Window:
         def replay(arguments: tuple[Any, ...], random_state: RandomState) -> Pass:
             def run() -> Tensor | None:
                 random_state.restore()
-                loss = training_loss(trainer, arguments)
+                loss = training_loss(trainer, copy_of(arguments))  # An overflow runs it again.
                 return None if loss is None else loss * scale
 
             return run
 
         return [replay(*entry) for entry in recorded]
-
-
-def copy_of(batch: Any) -> Any:
-    """A batch that stays as it is when ``training_step`` pops keys from the original or changes it in place."""
-
-    def copied(item: Any) -> Any:
-        if isinstance(item, Tensor):
-            return item.clone()
-        # Copying keeps a mapping's class and attributes, which rebuilding it from its items may not.
-        duplicate = copy.copy(item)
-        for key, value in item.items():
-            duplicate[key] = copy_of(value)
-        return duplicate
-
-    return apply_to_collection(batch, (Tensor, MutableMapping), copied, allow_frozen=True)

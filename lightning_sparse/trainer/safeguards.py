@@ -12,6 +12,7 @@ from lightning_sparse.engines.replicated import replicated_placement
 from lightning_sparse.errors import SparsityWarning
 from lightning_sparse.reading import Reading
 from lightning_sparse.sparsifier import Sparsifier
+from lightning_sparse.trainer import internals
 from lightning_sparse.trainer.compat import is_a
 
 
@@ -57,7 +58,7 @@ class Safeguards:
     def keep_averages_sparse(self) -> None:
         """An average over time still holds the groups that have gone since."""
         for callback in self._trainer.callbacks:
-            average = getattr(callback, "_average_model", None)
+            average = internals.averaged_model(callback)
             if is_a(callback, "WeightAveraging", "StochasticWeightAveraging") and average is not None:
                 model = average.module if is_a(average, "AveragedModel") else average
                 device = self._sparsifier.run.engine.device
