@@ -13,6 +13,7 @@ from lightning_sparse.export.sizes import set_size_attributes, sizes_after_cut
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import plain_name
 from lightning_sparse.groups.whole import group_norms, groups_of_indices
+from lightning_sparse.trainer.internals import forget_compiler
 
 Masks = dict[tuple[Tensor, int], Tensor]
 """For a dimension of a parameter or buffer, which indices stay."""
@@ -29,7 +30,7 @@ def indices_to_keep(model: nn.Module, families: Iterable[GroupFamily]) -> Masks:
             continue
         for name, span in [*family.member_spans(), *family.follower_spans()]:
             tensor = tensors[plain_name(name)]
-            whole = torch.ones(tensor.shape[span.dim], dtype=torch.bool)
+            whole = torch.ones(tensor.shape[span.dim], dtype=torch.bool, device="cpu")
             mask = masks.setdefault((tensor, span.dim % tensor.ndim), whole)
             mask[span.start : span.stop] &= kept[groups_of_indices(span, tensor.shape, len(kept))]
     return masks
@@ -80,9 +81,5 @@ def _deep_copy(model: nn.Module, replacements: dict[int, Tensor]) -> nn.Module:
         raise SparsityError(
             f"{type(model).__name__} cannot be copied ({error}). Load its weights into a new one, and compact that."
         ) from error
-    if getattr(small, "_compiler_ctx", None):
-        # Lightning stores compiled methods on the instance, and their copies would still run the dense model.
-        for name in ("forward", "training_step", "validation_step", "test_step", "predict_step"):
-            vars(small).pop(name, None)
-        vars(small)["_compiler_ctx"] = None
+    forget_compiler(small)
     return small

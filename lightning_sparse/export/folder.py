@@ -21,6 +21,14 @@ FORMAT = "lightning-sparse compact model"
 VERSION = 1
 
 
+def local_folder(directory: str | os.PathLike[str]) -> Path:
+    """As a path, a URL would name a local folder such as ``s3:/bucket``."""
+    name = os.fspath(directory).removeprefix("file://")
+    if "://" in name:
+        raise SparsityError(f"{name} is a URL, and an export is a local folder. Give one, and copy it as a whole.")
+    return Path(name)
+
+
 def write_folder(directory: Path, content: Mapping[str, Any], write_files: Callable[[Path], None]) -> None:
     """Write an export. ``write_files`` puts ``WEIGHTS``, and any other files, into the scratch folder it is given."""
     if directory.exists() and not directory.is_dir():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.cutting import named_tensors, require_whole
-from lightning_sparse.export.folder import RECORD, WEIGHTS, read_folder, write_folder
+from lightning_sparse.export.folder import RECORD, WEIGHTS, local_folder, read_folder, write_folder
 from lightning_sparse.export.pretrained import build_pretrained, describe_pretrained
 from lightning_sparse.export.sizes import set_size_attributes, size_attributes
 from lightning_sparse.groups.names import plain_name, unwrap
@@ -52,7 +52,7 @@ def save_compact(model: nn.Module, directory: str | PathLike[str], *, tokenizer:
         if tokenizer is not None:
             tokenizer.save_pretrained(scratch)
 
-    write_folder(Path(directory), content, write_files)
+    write_folder(local_folder(directory), content, write_files)
 
 
 @overload
@@ -70,7 +70,7 @@ def load_compact(directory: str | PathLike[str], model: nn.Module | None = None)
     Raises:
         SparsityError: If a part of the folder is missing or was edited, or the model is not the one that was saved.
     """
-    directory = Path(directory)
+    directory = local_folder(directory)
     record = read_folder(directory)
     weights = _read_weights(directory, record)
     if model is None:
@@ -82,14 +82,26 @@ def load_compact(directory: str | PathLike[str], model: nn.Module | None = None)
         model = build_pretrained(record["transformers"], set(weights))
     sizes = size_attributes(model)
     _require_fit(directory, model, weights | {name: weights[first] for name, first in record["tied"].items()})
-    if differing := sorted({plain_name(path) for path in sizes} ^ record["sizes"].keys()):
+    saved_sizes = _norm_sizes(sizes, weights) | record["sizes"]
+    if differing := sorted({plain_name(path) for path in sizes} ^ saved_sizes.keys()):
         raise SparsityError(
             f"Only one of {directory} and this {type(model).__name__} has the size {differing[0]!r}. "
             "Build the model as the original was, and call register_block as was done before saving."
         )
     _assign(model, weights, record["tied"], set(record["frozen"]))
-    set_size_attributes(model, {path: int(record["sizes"][plain_name(path)]) for path in sizes})
+    set_size_attributes(model, {path: int(saved_sizes[plain_name(path)]) for path in sizes})
     return model.eval()
+
+
+def _norm_sizes(sizes: Mapping[str, int], weights: Mapping[str, Tensor]) -> dict[str, int]:
+    """The norms' widths as their tensors have them. Early exports recorded those of torch's own classes only."""
+    found = {}
+    for path, dense in sizes.items():
+        if (name := plain_name(path)).rpartition(".")[2] == "num_features":
+            layer = name.removesuffix("num_features")
+            tensor = weights.get(f"{layer}weight", weights.get(f"{layer}running_mean"))
+            found[name] = dense if tensor is None else len(tensor)
+    return found
 
 
 def _state(model: nn.Module) -> dict[str, Tensor]:

@@ -9,11 +9,15 @@ from typing import Any
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.instancenorm import _InstanceNorm
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.isolation import undisturbed
 
-BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+# The base classes, since libraries derive from them directly. Lightning does, to undo ``sync_batchnorm``.
+BATCH_NORMS = (_BatchNorm,)
+INSTANCE_NORMS = (_InstanceNorm,)
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
