@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import fsspec
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -121,6 +122,39 @@ def test_every_engines_checkpoint_exports(runs, engine, tmp_path, capsys):
     assert f"{count_parameters(small):,}" in capsys.readouterr().out
     assert_same(ls.load_weights(folder / f"{engine}.ckpt", Classifier(width=6)).eval().net(IMAGES), scores)
     assert direct == count_parameters(small) if engine in ("ddp", "zero2") else "load_weights" in direct
+
+
+@pytest.fixture
+def store():
+    memory = fsspec.filesystem("memory")
+    yield memory
+    memory.rm("/bucket", recursive=True)
+
+
+@pytest.mark.parametrize("engine", ["ddp", "zero3", "fsdp2"])
+def test_a_checkpoint_and_its_config_at_a_url(runs, engine, store, tmp_path):
+    folder, results = runs
+    source, name = folder / f"{engine}.ckpt", "/bucket/run/checkpoints/loss=[1].ckpt"
+    store.put_file(folder / "config.yaml", "/bucket/run/config.yaml")
+    for file in filter(Path.is_file, [source, *source.rglob("*")]):
+        store.put_file(file, str(name / file.relative_to(source)))
+    export(f"memory:/{name}", tmp_path)
+    assert_same(ls.load_compact(tmp_path, Classifier(width=6)).net(IMAGES), results[engine][0])
+    assert_same(ls.load_weights(source.as_uri(), Classifier(width=6)).eval().net(IMAGES), results[engine][0])
+
+
+def test_a_wrong_url_is_named_in_the_error(store, tmp_path):
+    store.pipe("/bucket/cut.ckpt", b"PK")
+    for url, problem in [
+        ("memory:///bucket/absent.ckpt", "does not exist"),
+        ("memory:///bucket", "is not a whole checkpoint"),
+        ("memory:///bucket/cut.ckpt", "is cut off"),
+        ("nosuchprotocol://last.ckpt", ".*not known"),
+    ]:
+        with pytest.raises(SparsityError, match=f"{url} {problem}"):
+            ls.load_weights(url, Classifier())
+    with pytest.raises(SparsityError, match="an export is a local folder"):
+        ls.save_compact(Classifier(), "memory:///bucket/small")
 
 
 @pytest.mark.parametrize(

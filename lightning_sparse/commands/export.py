@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from inspect import signature
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from lightning_sparse.errors import SparsityError, SparsityWarning, import_extra
 from lightning_sparse.export import compact, compare, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.examples import has_example
+from lightning_sparse.export.folder import local_folder
+from lightning_sparse.export.locations import Location
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.recipes.files import open_text
 
@@ -25,15 +28,17 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="lightning-sparse export", description="Remove a checkpoint's zero groups, and save the smaller model."
     )
-    parser.add_argument("checkpoint", type=Path, help="a .ckpt file, or the folder that DeepSpeed or FSDP wrote")
-    parser.add_argument("output", type=Path, help="the folder to write")
-    parser.add_argument("-c", "--config", type=Path, help=f"the run's {_CONFIG} (default: the nearest one above)")
+    parser.add_argument("checkpoint", help="a .ckpt file, or the folder that DeepSpeed or FSDP wrote: a path or a URL")
+    parser.add_argument("output", help="the folder to write")
+    parser.add_argument("-c", "--config", help=f"the run's {_CONFIG} (default: the nearest one above)")
     arguments = parser.parse_args(argv)
     # As with ``python train.py``, a class_path may name a module in the working folder.
     sys.path.append(str(Path.cwd()))
 
+    output = local_folder(arguments.output)
     checkpoint = read_checkpoint(arguments.checkpoint)
-    model, example = _rebuild(arguments.config or _find_config(arguments.checkpoint), checkpoint)
+    config = Location.of(arguments.config) if arguments.config else _find_config(Location.of(arguments.checkpoint))
+    model, example = _rebuild(config, checkpoint)
     structure = checkpoint.get("lightning_sparse", {}).get("structure")
     with warnings.catch_warnings():
         warnings.simplefilter("error", SparsityWarning)
@@ -41,7 +46,7 @@ def main(argv: list[str]) -> None:
             small = compact(model, example, groups=structure and Structure.from_dict(structure))
         except SparsityWarning as nothing_removed:
             raise SparsityError(f"{arguments.checkpoint}: {nothing_removed}") from None
-        _save(small, arguments.output)
+        _save(small, output)
         print(compare(model, small, example))
     print(f"Saved to {arguments.output}")
 
@@ -56,8 +61,8 @@ def _save(small: Any, directory: Path) -> None:
         raise SparsityError(f"Cannot write to {directory}: {error.strerror}. Give another folder.") from error
 
 
-def _find_config(checkpoint: Path) -> Path:
-    for folder in checkpoint.absolute().parents[:_CONFIG_DEPTH]:
+def _find_config(checkpoint: Location) -> Location:
+    for folder in islice(checkpoint.parents(), _CONFIG_DEPTH):
         if (folder / _CONFIG).is_file():
             print(f"Building the model from {folder / _CONFIG}")
             return folder / _CONFIG
@@ -67,7 +72,7 @@ def _find_config(checkpoint: Path) -> Path:
     )
 
 
-def _rebuild(config: Path, checkpoint: dict[str, Any]) -> tuple[Any, Any]:
+def _rebuild(config: Location, checkpoint: dict[str, Any]) -> tuple[Any, Any]:
     """The trained model, and an example if it has none. The data is read only if the model cannot do without it."""
     sections = _read_config(config)
     model = _instantiate(config, sections, "model")
@@ -80,9 +85,9 @@ def _rebuild(config: Path, checkpoint: dict[str, Any]) -> tuple[Any, Any]:
     return model, None if has_example(model) else _first_step(data or model)
 
 
-def _read_config(config: Path) -> dict[str, Any]:
+def _read_config(config: Location) -> dict[str, Any]:
     yaml = import_extra("yaml", "recipes")
-    with open_text(config) as text:
+    with config.on_disk() as path, open_text(path) as text:
         try:
             sections = yaml.safe_load(text.read())
         except yaml.YAMLError as error:
@@ -92,7 +97,7 @@ def _read_config(config: Path) -> dict[str, Any]:
     return sections
 
 
-def _instantiate(config: Path, sections: dict[str, Any], key: str) -> Any:
+def _instantiate(config: Location, sections: dict[str, Any], key: str) -> Any:
     jsonargparse = import_extra("jsonargparse", "recipes")
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_subclass_arguments(LightningModule if key == "model" else LightningDataModule, key)

@@ -1,48 +1,53 @@
 """Reads the whole weights of a Lightning checkpoint, on one process, whichever strategy saved it."""
 
+import os
 import pickle
 import warnings
 from collections.abc import Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from lightning_sparse.errors import SparsityError, import_extra
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.export.locations import Location
+from lightning_sparse.export.zero import read_zero
 from lightning_sparse.groups.names import plain_name
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def load_weights(checkpoint: str | PathLike[str], model: Model) -> Model:
+def load_weights(checkpoint: str | os.PathLike[str], model: Model) -> Model:
     """Load a checkpoint's whole weights into a fresh dense model, and return the model.
 
     Args:
-        checkpoint: A Lightning checkpoint: a file, or the folder that DeepSpeed or FSDP wrote. Both libraries keep
-            pickles in their folders, so load only those that you trust.
+        checkpoint: A Lightning checkpoint: a file, or the folder that DeepSpeed or FSDP wrote, by its path or fsspec
+            URL. Both libraries keep pickles in their folders, so load only those that you trust.
         model: A module built as the trained one was. Its ``configure_model`` is called if it has no parameters yet.
     """
     return fill_model(model, read_checkpoint(checkpoint)["state_dict"])
 
 
-def read_checkpoint(checkpoint: str | PathLike[str]) -> dict[str, Any]:
+def read_checkpoint(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
     """What Lightning saved, with whole tensors on the CPU under ``"state_dict"``."""
-    path = Path(checkpoint)
-    if path.is_file():
-        content = _read_file(path)
-    elif (path / "latest").is_file():
-        content = _read_zero(path)
-    elif (path / "meta.pt").is_file():
-        content = _read_sharded(path)
+    name = os.fspath(checkpoint)
+    location = Location.of(name)
+    if location.is_file():
+        read = _read_file
+    elif (location / "latest").is_file():
+        read = read_zero
+    elif (location / "meta.pt").is_file():
+        read = _read_sharded
     else:
-        problem = "is not a whole checkpoint" if path.exists() else "does not exist"
+        problem = "is not a whole checkpoint" if location.exists() else "does not exist"
         raise SparsityError(
-            f"{path} {problem}. Give a .ckpt file, a DeepSpeed folder (with 'latest') or an FSDP one (with 'meta.pt')."
+            f"{name} {problem}. Give a .ckpt file, a DeepSpeed folder (with 'latest') or an FSDP one (with 'meta.pt')."
         )
+    with location.on_disk() as path:
+        content = read(path)
     if not isinstance(content, dict) or not content.get("state_dict"):
-        raise SparsityError(f"{path} has no 'state_dict'. Give a checkpoint that Lightning saved.")
+        raise SparsityError(f"{name} has no 'state_dict'. Give a checkpoint that Lightning saved.")
     return content
 
 
@@ -73,20 +78,6 @@ def _read_file(path: Path) -> Any:
         raise SparsityError(f"{path} is cut off, or is not a checkpoint ({type(error).__name__}).") from error
 
 
-def _read_zero(path: Path) -> dict[str, Any]:
-    zero = import_extra("deepspeed.utils.zero_to_fp32", "deepspeed")
-    try:
-        files = zero.get_model_state_files(path / (path / "latest").read_text().strip())
-        content = torch.load(files[0], map_location="cpu", weights_only=False)
-        # Stages 1 and 2 keep whole, perhaps rounded, weights here. The optimizer's shards hold them in full precision.
-        content["state_dict"] = {**content.pop("module"), **zero.get_fp32_state_dict_from_zero_checkpoint(str(path))}
-    except (OSError, ValueError, RuntimeError, EOFError) as error:
-        raise SparsityError(
-            f"{path} is not a whole DeepSpeed checkpoint ({error}). Copy every rank's files."
-        ) from error
-    return content
-
-
 def _read_sharded(path: Path) -> dict[str, Any]:
     import torch.distributed.checkpoint as dcp  # It is slow to import.
 
@@ -95,7 +86,7 @@ def _read_sharded(path: Path) -> dict[str, Any]:
         stored = dcp.FileSystemReader(path).read_metadata().state_dict_metadata
         # FSDPStrategy and ModelParallelStrategy name the weights differently. The optimizer's state is not read.
         tensors: dict[str, Tensor] = {
-            key: torch.empty(item.size, dtype=item.properties.dtype)
+            key: torch.empty(item.size, dtype=item.properties.dtype, device="cpu")
             for key, item in stored.items()
             if key.startswith(("model.", "state_dict.")) and isinstance(item, dcp.TensorStorageMetadata)
         }
