@@ -29,11 +29,9 @@ def fit_sharded(folder, stage, **options):
 
 def on_each_rank(folder):
     fit_sharded(folder / "2", 2, log_model=True)
-    sharded = fit_sharded(folder / "3", 3)
+    sharded = fit_sharded(folder / "3", 3, log_model=True)
     with pytest.raises(ls.SparsityError, match="sharded"):
         ls.truncate(sharded, 0.1, groups="rows")
-    with pytest.raises(ls.SparsityError, match="lightning-sparse export"):
-        fit_sharded(folder / "refused", 3, log_model=True)
     # Left to itself, rank one would accept the first candidate.
     return ls.search_lam(lambda lam: 1.0 if os.environ["RANK"] == "1" else 1 - lam, tolerance=0.005).lam
 
@@ -70,8 +68,9 @@ def test_the_last_points_equal_a_count_from_the_weights(launched, stage):
     assert sum(curve(run.rows, keys.NEWLY_ZEROED).values()) - sum(curve(run.rows, keys.REVIVED).values()) == 8
 
 
-def test_the_artifact_of_a_zero_2_run_computes_what_its_checkpoint_does(launched, tmp_path):
-    folder = launched[0] / "2"
+@pytest.mark.parametrize("stage", ["2", "3"])
+def test_the_artifact_computes_what_the_checkpoint_does(launched, stage, tmp_path):
+    folder = launched[0] / stage
     (artifact,) = [artifact for artifact in read_wandb(*wandb_files(folder)).artifacts if artifact.type == "model"]
     for entry in artifact.manifest.contents:
         shutil.copy(entry.local_path, tmp_path / entry.path)

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_sparse.engines import is_whole
 from lightning_sparse.errors import SparsityError, import_extra
 from lightning_sparse.export import compact, save_compact
 from lightning_sparse.export.examples import has_example
+from lightning_sparse.export.gathering import gather_weights, whole_copy
 from lightning_sparse.groups.structure import Structure
 
 
@@ -23,11 +24,6 @@ class ModelArtifact:
                 "log_model=True logs a W&B artifact, but the Trainer has no WandbLogger. "
                 "Add one, or drop log_model and call save_compact(compact(module), folder) after the fit."
             )
-        if not is_whole(module):
-            raise SparsityError(
-                "log_model=True needs the whole model on one rank, and this strategy shards its parameters. "
-                "Drop log_model, then run `lightning-sparse export CHECKPOINT FOLDER` and `wandb artifact put FOLDER`."
-            )
         if not has_example(module):
             raise SparsityError(
                 "log_model=True checks the compact model on an input, and there is none. "
@@ -36,10 +32,16 @@ class ModelArtifact:
         self._module, self._structure = module, structure
         self._logger = wandb_loggers[0]
 
-    def log(self, metadata: Mapping[str, Any]) -> None:
+    def gather(self, model: nn.Module) -> dict[str, Tensor] | None:
+        """Every rank calls this, with the model as its strategy has wrapped it."""
+        return None if is_whole(self._module) else gather_weights(model)
+
+    def log(self, metadata: Mapping[str, Any], weights: Mapping[str, Tensor] | None) -> None:
+        """``weights`` are what ``gather`` returned."""
         run = self._logger.experiment
         artifact = import_extra("wandb", "wandb").Artifact(f"compact-{run.id}", type="model", metadata=dict(metadata))
-        small = compact(self._module, groups=self._structure)
+        whole = self._module if weights is None else whole_copy(self._module, weights)
+        small = compact(whole, groups=self._structure)
         with tempfile.TemporaryDirectory() as folder:
             getattr(small, "save_export", save_compact)(small, Path(folder))
             # W&B copies the files of a "mutable" artifact at once, so the folder can go.

@@ -102,9 +102,11 @@ class Reporter:
         else:
             self.record(reading, step)
         self._describe(reading, step)
-        if self._artifact and self._trainer.is_global_zero:
-            with _warn_on_failure("log the compact model"):
-                self._artifact.log({"sparsity": dict(self._config), **reading.scalars})
+        if self._artifact:
+            weights = self._artifact.gather(self._trainer.model)
+            if self._trainer.is_global_zero:
+                with _warn_on_failure("log the compact model"):
+                    self._artifact.log({"sparsity": dict(self._config), **reading.scalars}, weights)
 
     def state_dict(self) -> dict[str, Any]:
         return self._history.state_dict()

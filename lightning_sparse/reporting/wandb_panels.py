@@ -8,6 +8,7 @@ from lightning_sparse.errors import import_extra
 from lightning_sparse.reading import LayerReading, Reading
 from lightning_sparse.reporting import keys
 from lightning_sparse.reporting.run import Run, layer_sparsity
+from lightning_sparse.trainer.internals import wandb_prefix
 
 _COLUMNS = ["name", "kind", "groups", "zero_groups", "group_sparsity", "entries", "nonzero_entries", "alive"]
 
@@ -57,5 +58,5 @@ class WandbPanels:
         self._logger.log_metrics(row, step=step)
 
     def _prefixed(self, key: str) -> str:
-        prefix = getattr(self._logger, "_prefix", "")
+        prefix = wandb_prefix(self._logger)
         return f"{prefix}{self._logger.LOGGER_JOIN_CHAR}{key}" if prefix else key
