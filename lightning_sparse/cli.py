@@ -13,6 +13,7 @@ _TRAINER_COMMANDS = {
     "test": "Score a checkpoint on the test data",
 }
 _OTHER_COMMANDS = {
+    "check": "Try pruning, resuming and exporting on this machine or cluster, with no data",
     "export": "Turn a checkpoint into a smaller model",
     "report": "Draw the curves of finished runs into an HTML page",
     "dashboard": "Save a Weights & Biases workspace for a project",
