@@ -1,0 +1,118 @@
+"""The settings of DeepSpeed that cannot work, each refused by its name. docs/deepspeed.md lists the tested ones."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from deepspeed.pipe import PipelineModule
+from torch import nn
+
+from lightning_sparse.engines.deepspeed.internals import parallelism_of
+from lightning_sparse.engines.deepspeed.versions import refuse_if_older
+from lightning_sparse.errors import SparsityError
+
+_PLAIN_ZERO = "Use ZeRO stage 1, 2 or 3 alone, with CPU offload if you need it."
+_OFFLOAD_TO_CPU = "Offload to 'cpu', as strategy='deepspeed_stage_3_offload' does."
+
+
+class Refusal(NamedTuple):
+    key: str
+    """A path in DeepSpeed's config."""
+    mode: str
+    applies: Callable[[Any], bool] = bool
+    fix: str = "Remove that setting."
+
+
+def _is_present(value: Any) -> bool:
+    return value is not None
+
+
+def _above(limit: int) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, int) and value > limit
+
+
+def _is(*words: str) -> Callable[[Any], bool]:
+    return lambda value: str(getattr(value, "value", value)).lower().removeprefix("torch.") in words
+
+
+def _enables_anything(value: Any) -> bool:
+    return isinstance(value, Mapping) and (bool(value.get("enabled")) or any(map(_enables_anything, value.values())))
+
+
+REFUSALS = (
+    # The master weights are not all in memory, or not all in one optimizer.
+    Refusal("zero_optimization.stage", "ZeRO stage 0", lambda stage: not stage, "Use stage 1, 2 or 3, or 'ddp'."),
+    Refusal("zero_optimization.offload_optimizer.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU),
+    Refusal("zero_optimization.offload_param.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU),
+    Refusal("zero_optimization.offload_optimizer.ratio", "partial offload", lambda ratio: ratio not in (None, 1)),
+    # A rank holds other parts of the model than ZeRO's shards.
+    Refusal("pipeline.stages", "pipeline parallelism", _above(1), _PLAIN_ZERO),
+    Refusal("tensor_parallel.autotp_size", "tensor parallelism", _above(1), _PLAIN_ZERO),
+    Refusal("sequence_parallel_size", "sequence parallelism", _above(1), _PLAIN_ZERO),
+    Refusal("expert_parallel.enabled", "expert parallelism", fix=_PLAIN_ZERO),
+    Refusal("zero_optimization.mics_shard_size", "MiCS", _above(0), "Use zero_hpz_partition_size."),
+    Refusal("hybrid_engine.enabled", "the hybrid engine"),
+    # Forward reads other values than the master's, so a zero need not stay one.
+    Refusal("zero_optimization.zero_quantized_weights", "quantized weights"),
+    Refusal("zero_optimization.zero_quantized_nontrainable_weights", "quantized weights"),
+    Refusal("weight_quantization", "quantized weights"),
+    Refusal("quantization", "quantized training", _enables_anything),
+    Refusal("quantize_training", "quantized training", _enables_anything),
+    Refusal("compression_training", "its compression library", _enables_anything),
+    # The gradients are not the mean over the ranks.
+    Refusal("gradient_allreduce_op", "summed gradients", _is("sum"), "Use 'mean', and scale the learning rate."),
+    Refusal("zero_optimization.zero_quantized_gradients", "quantized gradients"),
+    Refusal("sparse_gradients", "sparse gradients"),
+    Refusal("amp.enabled", "Apex AMP", fix="Use the Trainer's precision."),
+    # Weights are updated outside the optimizer's step, or at other times.
+    Refusal("zero_optimization.zenflow", "ZenFlow", _is_present),
+    Refusal("zero_optimization.reflow", "Reflow", _is_present),
+    Refusal("zero_optimization.offload_optimizer.super_offload", "SuperOffload"),
+    Refusal("optimizer.type", "Muon", _is("muon"), "Use another optimizer, such as AdamW."),
+    Refusal("managed_gradient_accumulation", "unmanaged gradient accumulation", lambda managed: managed is False),
+    Refusal("elasticity.enabled", "elastic batch sizes"),
+    Refusal("autotuning.enabled", "autotuning", fix="Tune without the callback, then train with the result."),
+    Refusal("compile.deepcompile", "DeepCompile"),
+    Refusal("graph_harvesting", "graph harvesting"),
+    Refusal("checkpoint.writer.decoupled", "decoupled checkpointing"),
+)
+
+
+def check_strategy(strategy: Any, model: nn.Module) -> None:
+    """Refuse what Lightning's ``DeepSpeedStrategy`` shows, before DeepSpeed builds anything."""
+    if strategy.remote_device == "nvme":
+        raise _refused("NVMe offload", "remote_device='nvme'", _OFFLOAD_TO_CPU)
+    _check(strategy.config, model)
+
+
+def check_engine(engine: Any) -> None:
+    _check(engine.config, engine.module)
+    if mode := parallelism_of(engine):
+        raise _refused(mode, "the model is split that way", _PLAIN_ZERO)
+    if any(getattr(parameter, "use_muon", False) for parameter in engine.module.parameters()):
+        raise _refused("Muon", "use_muon on a parameter", "Use another optimizer, such as AdamW.")
+
+
+def _check(config: Mapping[str, Any], model: nn.Module) -> None:
+    refuse_if_older()
+    if any(isinstance(module, PipelineModule) for module in model.modules()):
+        raise _refused("pipeline parallelism", "the model has a PipelineModule", _PLAIN_ZERO)
+    for key, mode, applies, fix in REFUSALS:
+        if applies(value := _look_up(config, key)):
+            raise _refused(mode, f"{key}={value!r}", fix)
+    # With no dtype, autocast on a GPU is in fp16.
+    if _look_up(config, "torch_autocast.enabled") and not _is("bf16", "bfloat16")(
+        _look_up(config, "torch_autocast.dtype")
+    ):
+        raise _refused("a GradScaler", "torch_autocast in fp16", "Set its dtype to 'bfloat16', or use '16-mixed'.")
+
+
+def _look_up(config: Any, key: str) -> Any:
+    for part in key.split("."):
+        if part == "stage" and config is True:  # An old way to ask for stage 1.
+            return 1
+        config = config.get(part) if isinstance(config, Mapping) else None
+    return config
+
+
+def _refused(mode: str, cause: str, fix: str) -> SparsityError:
+    return SparsityError(f"DeepSpeed with {mode} is not supported ({cause}). {fix}")
