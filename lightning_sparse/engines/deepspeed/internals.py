@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from lightning_sparse.engines.deepspeed.versions import cannot_follow
 from lightning_sparse.engines.patching import replaced
+from lightning_sparse.errors import SparsityError
 
 
 class _Private:
@@ -166,9 +167,9 @@ class Zero(ABC):
             for position, parameter in enumerate(parameters):
                 is_view = parameter.untyped_storage().data_ptr() == buffer.untyped_storage().data_ptr()
                 if not (is_view and parameter.is_contiguous()):
-                    raise cannot_follow(
-                        f"a parameter of shape {tuple(parameter.shape)} has left its flat buffer, as happens when a "
-                        "model is cast or moved after set-up (do that in configure_model)"
+                    raise SparsityError(
+                        f"A parameter of shape {tuple(parameter.shape)} is not in the flat buffer that DeepSpeed "
+                        f"{deepspeed.__version__} trains. Do not cast or move the model once the Trainer has set it up."
                     )
                 begin = int(parameter.storage_offset()) - int(first)
                 start, end = max(begin, 0), min(begin + parameter.numel(), size)

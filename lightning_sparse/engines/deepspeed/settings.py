@@ -82,6 +82,10 @@ def check_strategy(strategy: Any, model: nn.Module) -> None:
     if strategy.remote_device == "nvme":
         raise _refused("NVMe offload", "remote_device='nvme'", _OFFLOAD_TO_CPU)
     _check(strategy.config, model)
+    for name, parameter in model.named_parameters():
+        if not parameter.is_contiguous():
+            fix = "ZeRO stores weights row by row anyway, so call model.to(memory_format=torch.contiguous_format)."
+            raise _refused("channels-last weights", f"{name!r} is not contiguous", fix)
 
 
 def check_engine(engine: Any) -> None:
