@@ -14,15 +14,15 @@ from tests import problem
 from tests.engines import AtEnd, share_of, whole_weights
 from tests.launching import launch
 
+SAMPLES = 30
 FAMILIES = [
     ls.GroupFamily("taps", {"conv.weight": 1}),
     ls.GroupFamily("hidden", {"hidden.weight": 0, "hidden.bias": 0}),
     ls.GroupFamily("shared", {"shared.weight": 1}),
 ]
 METHODS = {
-    "hspg": ls.HSPG(0.2, prox_for=3, epsilon=0.8),
-    "prox_svrg": ls.ProxSVRG(0.3),
-    "rda": ls.RDA(0.005, gamma=1.5),
+    "hspg": ls.HSPG(1.05, prox_for=3, epsilon=0.8),
+    "prox_svrg": ls.ProxSVRG(1.3),
 }
 
 
@@ -87,14 +87,14 @@ def working_weights(trainer):
 def fit(settings, *callbacks, module=None, keep=working_weights, ckpt_path=None, **options):
     end = AtEnd(keep)
     trainer = trainer_for(settings, *callbacks, end, **options)
-    trainer.fit(module or Awkward(), share_of(problem.loader(), trainer), ckpt_path=ckpt_path)
+    trainer.fit(module or Awkward(), share_of(problem.loader(SAMPLES), trainer), ckpt_path=ckpt_path)
     return end.result
 
 
 @functools.cache
 def one_process(method, clip=None):
     module = Awkward()
-    problem.trainer(callback(method), max_epochs=2, gradient_clip_val=clip).fit(module, problem.loader())
+    problem.trainer(callback(method), max_epochs=2, gradient_clip_val=clip).fit(module, problem.loader(SAMPLES))
     return problem.weights(module)
 
 

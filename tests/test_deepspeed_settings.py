@@ -67,7 +67,7 @@ SETTINGS = {
             {"stage3_use_all_reduce_for_fetch_params": True, "memory_efficient_linear": False, "sub_group_size": 10**9},
         )
     ),
-    "leaves": Setting(config(3, {"stage3_module_granularity_threshold": 1000, "leaf_module": {"names": ["conv"]}})),
+    "leaves": Setting(config(3, {"stage3_module_granularity_threshold": 10, "leaf_module": {"names": ["hidden"]}})),
     "sequential_gather": Setting(config(3, {"stage3_allgather_sequential": True}), since="0.18.9"),
     "secondary_partition": Setting(config(3, {"zero_hpz_partition_size": 2})),
     "bf16_communication": Setting(config(2, communication_data_type="bf16"), tolerance=0.01),

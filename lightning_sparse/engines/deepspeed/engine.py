@@ -69,15 +69,12 @@ class ZeroEngine(Engine):
     def _step(self, update: Update) -> None:
         given, self._given = self._given, None
         if given is None:
-            stepped = self._zero.run_step(functools.partial(self._update, update))
-        else:
-            stepped = bool(given)
-            self._zero.report_skip(not stepped)
-            if stepped:
-                self._update(update, self._clipped(given))
-                self.publish()
-        if not stepped:
-            self.on_skip()
+            self._zero.run_step(functools.partial(self._update, update))
+            return
+        self._zero.report_skip(not given)
+        if given:
+            self._update(update, self._clipped(given))
+            self.publish()
 
     def _update(self, update: Update, gradients: Gradients) -> None:
         self._gradients = gradients
@@ -126,10 +123,6 @@ class ZeroEngine(Engine):
         if not self._zero.scales_loss_dynamically:
             raise non_finite_gradient()
         return False
-
-    def _load(self, point: PerShard) -> None:
-        super()._load(point)
-        self.publish()
 
 
 def adopt_full_weights(trainer: Any) -> None:
