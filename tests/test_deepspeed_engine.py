@@ -52,6 +52,7 @@ result = results_of(
         ("full_weights",),
         *(("resumed", name) for name in RESUMED),
         *(("as_release", release) for release in ("0.17.6", "0.20.99", "0.21.0+abc123", "1.0.0")),
+        ("as_release", "0.18.0", 2),
         *(("without_attribute", *gone) for gone in GONE),
     ],
 )
@@ -220,11 +221,11 @@ def test_a_run_resumes_from_another_layout_of_checkpoint(result, name):
     problem.assert_same_weights(*result("resumed", name))
 
 
-def as_release(release):
+def as_release(release, accumulation=1):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         patch.setattr("deepspeed.__version__", release)
-        weights = fit(config(2), callback("hspg"))
+        weights = fit(config(2), callback("hspg"), accumulate_grad_batches=accumulation)
     return weights, [str(warning.message) for warning in caught if warning.category is ls.SparsityWarning]
 
 
@@ -237,6 +238,10 @@ def test_a_newer_release_trains_with_a_warning(result, release, warns):
 
 def test_an_older_release_is_refused(result):
     assert "DeepSpeed 0.17.6 is too old" in str(result("as_release", "0.17.6"))
+
+
+def test_accumulation_is_refused_where_a_release_drops_batches(result):
+    assert "Install DeepSpeed 0.18.9" in str(result("as_release", "0.18.0", 2))
 
 
 def without_attribute(stage, name):

@@ -7,7 +7,7 @@ from deepspeed.pipe import PipelineModule
 from torch import nn
 
 from lightning_sparse.engines.deepspeed.internals import parallelism_of
-from lightning_sparse.engines.deepspeed.versions import refuse_if_older
+from lightning_sparse.engines.deepspeed.versions import refuse_if_older, release
 from lightning_sparse.errors import SparsityError
 
 _PLAIN_ZERO = "Use ZeRO stage 1, 2 or 3 alone, with CPU offload if you need it."
@@ -92,6 +92,10 @@ def check_engine(engine: Any) -> None:
     _check(engine.config, engine.module)
     if mode := parallelism_of(engine):
         raise _refused(mode, "the model is split that way", _PLAIN_ZERO)
+    accumulates_in_stage_2 = engine.zero_optimization_stage() == 2 and engine.gradient_accumulation_steps() > 1
+    if accumulates_in_stage_2 and not engine.zero_cpu_offload() and release() < (0, 18, 9):
+        cause = "early 0.18 releases keep only the last batch of each window"
+        raise _refused("accumulation in stage 2", cause, "Install DeepSpeed 0.18.9 or later, or use stage 1 or 3.")
     if any(getattr(parameter, "use_muon", False) for parameter in engine.module.parameters()):
         raise _refused("Muon", "use_muon on a parameter", "Use another optimizer, such as AdamW.")
 
