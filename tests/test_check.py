@@ -128,13 +128,11 @@ def ranks(folder):
     return launch(f"{__name__}:check_all", 2, folder, RUNS)
 
 
-@pytest.mark.parametrize(
-    ("run", "limit"), [("zero3", "1e-01"), ("fsdp", "2e-04"), ("fsdp2", "2e-04"), ("fp16", "2e-02")]
-)
+@pytest.mark.parametrize(("run", "limit"), [("zero3", 0.1), ("fsdp", 2e-4), ("fsdp2", 2e-4), ("fp16", 0.02)])
 def test_a_healthy_engine_passes_and_only_the_first_rank_prints(ranks, run, limit):
     code, output = ranks[0][run]
     assert (code, len(rows(output, "ok"))) == (0, 11), output
-    assert output.count(f"(limit {limit})") == 6
+    assert list(map(float, re.findall(r"limit (.*)\)", output))) == [limit, limit / 2] * 3
     assert ranks[1][run] == (0, "")
 
 

@@ -12,14 +12,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.commands.check.cluster import QUIET, Cluster
-from lightning_sparse.commands.check.comparing import (
-    Mismatch,
-    Weights,
-    float32_rounds_as,
-    require_close,
-    tolerance_for,
-    whole_weights,
-)
+from lightning_sparse.commands.check.comparing import Mismatch, Weights, require_close, tolerance_for, whole_weights
 from lightning_sparse.commands.check.models import BATCHES, CNN, EPOCHS, Batches, TinyModel, Transformer
 from lightning_sparse.export import compact, load_compact, load_weights, save_compact
 from lightning_sparse.methods.hspg import HSPG
@@ -101,7 +94,8 @@ class Trial:
         resumed = self._fit(_Observer(None), self._folder / "middle.ckpt")
         if resumed.steps != _STEPS - SAVED_AT:
             raise Mismatch(f"it took {resumed.steps} more steps, where {_STEPS - SAVED_AT} were left")
-        return require_close(self._case.model, resumed.weights, self.weights, self._tolerance)
+        # The two runs share their first half.
+        return require_close(self._case.model, resumed.weights, self.weights, self._tolerance / 2)
 
     @torch.no_grad()
     def export(self) -> str:
@@ -131,7 +125,6 @@ class Trial:
             gc.collect()  # The last engine's buffers are as large as a real model's.
         batches = Batches(self._case.model, self._cluster.ranks, trainer.global_rank)
         trainer.fit(model, batches, ckpt_path=checkpoint)
-        dtypes = {*model.dtypes, *(weight.dtype for weight in observer.weights.values())}
-        dtypes.add(float32_rounds_as(trainer.strategy.root_device))
-        self._tolerance = tolerance_for({torch.bfloat16} if self._cluster.compresses_gradients() else dtypes)
+        sent_as = {torch.bfloat16} if self._cluster.compresses_gradients() else set()
+        self._tolerance = tolerance_for(trainer, model.dtypes | sent_as, observer.weights)
         return observer

@@ -15,6 +15,8 @@ Weights = Mapping[str, Tensor]
 
 # The distance between two results, as a share of how far training moved the weights.
 _TOLERANCES = {torch.float64: 2e-4, torch.float32: 2e-4, torch.float16: 2e-2, torch.bfloat16: 1e-1}
+# With no master copy, every update is rounded to 16 bits too.
+_WITHOUT_MASTER = 2.5
 
 
 class Mismatch(Exception):
@@ -46,8 +48,13 @@ def float32_rounds_as(device: torch.device) -> torch.dtype:
     return torch.float32 if (product - exact).norm() < 1e-5 * exact.norm() else torch.float16
 
 
-def tolerance_for(dtypes: Collection[torch.dtype]) -> float:
-    return max(_TOLERANCES.get(dtype, _TOLERANCES[torch.bfloat16]) for dtype in dtypes)
+def tolerance_for(trainer: Any, computed_in: Collection[torch.dtype], weights: Weights) -> float:
+    """From the dtypes that were seen, since a plugin or a DeepSpeed config can overrule ``precision``."""
+    stored_in = {weight.dtype for weight in weights.values()}
+    dtypes = {*computed_in, *stored_in, float32_rounds_as(trainer.strategy.root_device)}
+    tolerance = max(_TOLERANCES.get(dtype, _TOLERANCES[torch.bfloat16]) for dtype in dtypes)
+    has_master = is_a(trainer.strategy, "DeepSpeedStrategy") or all(dtype.itemsize > 2 for dtype in stored_in)
+    return tolerance if has_master else _WITHOUT_MASTER * tolerance
 
 
 def require_close(model: type[TinyModel], actual: Weights, expected: Weights, tolerance: float) -> str:
@@ -64,7 +71,7 @@ def require_close(model: type[TinyModel], actual: Weights, expected: Weights, to
         if lost := int(((weight == 0) & (gaps[name].abs() > tolerance * moved.abs().max())).sum()):
             raise Mismatch(f"{name} has {lost} zeros that should not be there")
     distance = float(torch.cat([gap.flatten() for gap in gaps.values()]).norm() / moved.norm())
-    summary = f"off by {distance:.0e} (limit {tolerance:.0e})"
+    summary = f"off by {distance:.2g} (limit {tolerance:g})"
     if not distance <= tolerance:
         raise Mismatch(f"{summary}, most in {max(gaps, key=lambda name: float(gaps[name].norm()))}")
     return f"right zeros, {summary}"
