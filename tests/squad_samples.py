@@ -6,11 +6,29 @@ import string
 
 import torch
 import transformers
+from pytorch_lightning.strategies import FSDPStrategy
+from torch.distributed.fsdp import FullyShardedDataParallel
 
 COLOURS = ["red", "green", "blue", "pink", "grey", "black"]
 FILLER = ["stone", "river", "cloud", "road", "tree", "door", "lamp", "ship"]
 WINDOW = {"max_length": 32, "overlap": 6, "max_question_length": 8}
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+
+
+class FSDPOnCPU(FSDPStrategy):
+    """The stock strategy with its mixed precision, and without the two things that need a GPU."""
+
+    def _setup_model(self, model):
+        options = {"mixed_precision": self.mixed_precision_config, "sharding_strategy": self.sharding_strategy}
+        return FullyShardedDataParallel(model, device_id=torch.device("cpu"), **options, **self.kwargs)
+
+    def lightning_module_state_dict(self):
+        # Moving a full state dict to the CPU, where it is already, frees it.
+        return self.model.state_dict() if self._state_dict_type == "full" else super().lightning_module_state_dict()
+
+
+def fsdp_on_cpu(state_dict_type):
+    return [f"--trainer.strategy={__name__}.FSDPOnCPU", f"--trainer.strategy.state_dict_type={state_dict_type}"]
 
 
 def tiny_tokenizer():

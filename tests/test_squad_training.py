@@ -6,6 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import transformers
+from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
 
 import lightning_sparse as ls
 from lightning_sparse.cli import main
@@ -16,7 +17,7 @@ from lightning_sparse.recipes.squad.losses import Teacher, span_loss
 from lightning_sparse.recipes.squad.pretrained import load_encoder
 from lightning_sparse.recipes.squad.windows import Windows, model_inputs
 from tests.launching import launch
-from tests.squad_samples import QUIET, WINDOW, colour_rows, save_encoder, save_rows, tiny_tokenizer
+from tests.squad_samples import QUIET, WINDOW, colour_rows, fsdp_on_cpu, save_encoder, save_rows, tiny_tokenizer
 
 ROOT = Path(__file__).parents[1]
 BASE = ROOT / "configs/bert_squad.yaml"
@@ -179,13 +180,35 @@ OVERLAYS = {
     "ddp": (["ddp", "wandb"], ["--trainer.devices=2"]),
     "zero2": (["zero2"], ["--trainer.devices=2", "--trainer.strategy=deepspeed_cpu_stage_2"]),
     "zero3": (["zero3"], ["--trainer.devices=2", "--trainer.strategy=deepspeed_cpu_stage_3"]),
+    "fsdp": (["fsdp"], ["--trainer.devices=2", *fsdp_on_cpu("sharded")]),
+    "fsdp2": (["fsdp2"], []),
     "two_nodes": (["ddp", "two_nodes"], ["--trainer.devices=1"]),
 }
+
+
+SHARDED = {"fsdp": ["--trainer.devices=2", *fsdp_on_cpu("full")], "fsdp2": []}
+
+
+def fit_dense(files, folder, batch_size, overlay=None):
+    """With a decay and a clipping so strong that the weights show any fault in either."""
+    configs = [ROOT / f"configs/overlays/{overlay}.yaml"] if overlay else []
+    options = ["--model.dropout=0", "--model.learning_rate=1e-2", "--model.weight_decay=1", *SHARDED.get(overlay, [])]
+    options += ["--sparsity.target_sparsity=null", "--sparsity.target_unit=groups", "--sparsity.round_to=1"]
+    options += ["--trainer.precision=32-true", "--trainer.gradient_clip_val=1e-6", "--trainer.limit_val_batches=0"]
+    run = SparseCLI(
+        ["fit", *fit_options(files, folder, *configs, steps=3), *options, f"--data.batch_size={batch_size}"]
+    )
+    units = [m for m in run.trainer.model.modules() if isinstance(m, FullyShardedDataParallel | FSDPModule)]
+    return len(units)
 
 
 def on_two_ranks(files, folder):
     os.chdir(folder)
     scores = {"validate": validate(files, f"{folder}/cache", devices=2)}
+    scores["units"] = [fit_dense(files, f"{folder}/dense_{overlay}", 4, overlay) for overlay in SHARDED]
+    by_tensor = ["--trainer.strategy.data_parallel_size=1", "--trainer.strategy.tensor_parallel_size=2"]
+    with pytest.raises(SparsityError, match="tensor_parallel_size=1"):
+        SparseCLI(["fit", *fit_options(files, folder, ROOT / "configs/overlays/fsdp2.yaml"), *by_tensor])
     for name, (overlays, options) in OVERLAYS.items():
         if name == "two_nodes":
             os.environ.update(GROUP_RANK=os.environ["RANK"], LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
@@ -196,15 +219,31 @@ def on_two_ranks(files, folder):
     return scores
 
 
-def test_two_ranks_score_as_one_and_every_overlay_trains_and_exports(files, tmp_path):
+@pytest.fixture(scope="module")
+def launched(files, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    return folder, *launch("tests.test_squad_training:on_two_ranks", 2, folder, files, str(folder))
+
+
+def test_fsdp_shards_each_layer_and_decays_and_clips_as_one_process_does(files, launched, tmp_path):
+    folder, first, _ = launched
+    assert first["units"] == [4, 4]  # The embeddings, two layers, and the rest.
+    fit_dense(files, tmp_path, 8)
+    expected = ls.load_compact(tmp_path / "export").state_dict()
+    for overlay in SHARDED:
+        actual = ls.load_compact(folder / f"dense_{overlay}/export").state_dict()
+        torch.testing.assert_close(actual, expected, rtol=0, atol=1e-5)
+
+
+def test_two_ranks_score_as_one_and_every_overlay_trains_and_exports(files, launched, tmp_path):
     started = {overlay for overlays, _ in OVERLAYS.values() for overlay in overlays}
     assert started == {path.stem for path in ROOT.glob("configs/overlays/*.yaml")}
-    first, second = launch("tests.test_squad_training:on_two_ranks", 2, tmp_path, files, str(tmp_path))
+    folder, first, second = launched
     assert first == second
     assert 0 < first["validate"]["val/f1"] < 100
     assert first["validate"] == validate(files, str(tmp_path / "cache"), devices=1)
     for name in OVERLAYS:
-        export = tmp_path / name / "export"
+        export = folder / name / "export"
         assert 0.25 < share_removed(ls.load_compact(export), files["model"]) <= 0.3
         assert first[name] > 90
         assert export_scores(export, files["validation"])["f1"] == pytest.approx(first[name], abs=2.5)

@@ -8,17 +8,24 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
-from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy
+from pytorch_lightning.strategies import FSDPStrategy, ModelParallelStrategy
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export import compact, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
+from lightning_sparse.export.folder import local_folder
+from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.recipes.squad.answers import Candidate, best_candidates, choose_answers, score_answers
 from lightning_sparse.recipes.squad.losses import Teacher, span_loss
 from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
+from lightning_sparse.recipes.squad.sharding import shard_by_layer, wrap_by_layer
 from lightning_sparse.recipes.squad.windows import Batch, model_inputs
+from lightning_sparse.trainer.compat import shards_parameters
+from lightning_sparse.trainer.internals import trainer_of
+from lightning_sparse.trainer.saving import atomic_checkpoints
 
 
 class QuestionAnswering(LightningModule):
@@ -75,6 +82,8 @@ class QuestionAnswering(LightningModule):
         for module in self.model.modules():
             if dropout is not None and isinstance(module, nn.Dropout):
                 module.p = dropout
+        # Noted now, since FSDP and ZeRO-3 make every parameter flat.
+        self._matrices = {name for name, parameter in self.named_parameters() if parameter.ndim > 1}
         self._teacher: Teacher | None = None
         self._candidates: list[Candidate] = []
 
@@ -83,18 +92,25 @@ class QuestionAnswering(LightningModule):
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and self._exports and self.trainer.is_global_zero:
-            _require_writable(Path(self.hparams["export_dir"]))
+            _require_writable(local_folder(self.hparams["export_dir"]))
         if stage == "fit" and self.hparams["distill"]:
             self._teacher = self._load_teacher(self.hparams["teacher"] or self.hparams["pretrained"])
+
+    def configure_model(self) -> None:
+        strategy = getattr(trainer_of(self), "strategy", None)  # There is none when a checkpoint is exported.
+        if isinstance(strategy, FSDPStrategy):
+            wrap_by_layer(self.model, strategy)
+        elif isinstance(strategy, ModelParallelStrategy):
+            shard_by_layer(self.model, strategy)
 
     def teardown(self, stage: str) -> None:
         self._teacher = None
 
     def configure_optimizers(self) -> Any:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        trained = [(p, name in self._matrices) for name, p in named_parameters(self).items() if p.requires_grad]
         groups = [
-            {"params": [p for p in trained if p.ndim > 1], "weight_decay": self.hparams["weight_decay"]},
-            {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+            {"params": [p for p, is_matrix in trained if is_matrix], "weight_decay": self.hparams["weight_decay"]},
+            {"params": [p for p, is_matrix in trained if not is_matrix], "weight_decay": 0.0},
         ]
         # The fused kernel unscales gradients itself, so Lightning refuses to clip them in mixed precision.
         fused = not self.trainer.gradient_clip_val
@@ -104,6 +120,19 @@ class QuestionAnswering(LightningModule):
             raise SparsityError("The learning rate decays over the run, which has no end. Set max_epochs or max_steps.")
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(_rise_and_fall, steps, self.hparams["warmup"]))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def clip_gradients(
+        self, optimizer: Optimizer, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """Lightning refuses to clip by norm under FSDP, whose wrapper can.
+
+        This is not done in ``configure_gradient_clipping``, which would draw a false warning under DeepSpeed.
+        """
+        wrapper: Any = self.trainer.model
+        if isinstance(self.trainer.strategy, FSDPStrategy) and gradient_clip_val and gradient_clip_algorithm != "value":
+            wrapper.clip_grad_norm_(gradient_clip_val)
+        else:
+            super().clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         output = self.model(**model_inputs(batch), output_hidden_states=self._teacher is not None)
@@ -144,17 +173,21 @@ class QuestionAnswering(LightningModule):
         """Save a compacted copy of this module as its bare encoder and tokenizer, which load without the recipe."""
         save_compact(small.model, directory, tokenizer=self.tokenizer)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_teacher": None}  # A compact copy needs no second teacher on the device.
+
     @property
     def _exports(self) -> bool:
         # A trial run must not replace the export of a real one.
         return self.hparams["export_dir"] is not None and not getattr(self.trainer, "fast_dev_run", False)
 
     def _whole_model(self) -> Any:
-        """The encoder, on rank 0. A sharded one, and its fp32 weights, can be put together only from a checkpoint."""
-        if not isinstance(self.trainer.strategy, DeepSpeedStrategy | FSDPStrategy):
+        """The encoder, on rank 0. A sharded one is read from a checkpoint, which has its weights in fp32."""
+        if not shards_parameters(self.trainer.strategy):
             return self.model
-        checkpoint = Path(self.trainer.default_root_dir) / "final.ckpt"
-        self.trainer.save_checkpoint(checkpoint)
+        checkpoint = f"{self.trainer.default_root_dir}/final.ckpt"
+        with atomic_checkpoints(self.trainer.strategy):
+            self.trainer.save_checkpoint(checkpoint)
         if not self.trainer.is_global_zero:
             return None
         weights = {name.removeprefix("model."): x for name, x in read_checkpoint(checkpoint)["state_dict"].items()}
