@@ -16,9 +16,11 @@ from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.methods.base import Method
 from lightning_sparse.settings import Settings
+from lightning_sparse.trainer import internals
 from lightning_sparse.trainer.compat import Callback
 from lightning_sparse.trainer.fit import Fit
 from lightning_sparse.trainer.grouping import GroupFinder
+from lightning_sparse.trainer.saving import last_whole_save
 
 
 class SparsityCallback(Callback):
@@ -87,6 +89,7 @@ class SparsityCallback(Callback):
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        internals.amend_resume_path(trainer, last_whole_save)
         if stage == "fit":
             self._begin_fit(trainer).watch_set_up()
 

@@ -12,12 +12,14 @@ from torch.optim import Optimizer
 from lightning_sparse import checkpoints
 from lightning_sparse.durations import Duration, RunLength
 from lightning_sparse.engines import engine_for, is_whole
+from lightning_sparse.engines.patching import replaced
 from lightning_sparse.engines.stepping import SteppingEngine
+from lightning_sparse.engines.torch_internals import UNSCALES_ITS_GRADIENTS
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import unwrap
 from lightning_sparse.groups.structure import Structure
-from lightning_sparse.handover import install_callback
+from lightning_sparse.handover import install_callback, install_logging
 from lightning_sparse.isolation import RandomState
 from lightning_sparse.loaders import snapshot_pass
 from lightning_sparse.methods.base import Method
@@ -83,13 +85,19 @@ class SparseOptimizer(Optimizer):
         self._started: Sparsifier | None = None
         self._state_to_load: dict[str, Any] | None = None
         self._loss_fn_on_a_batch: Callable[[], Any] | None = None
+        self._skipped_steps, self._awaits_step = 0, True
         self._callback = install_callback(model, options)
         if self._callback is None and (self._settings.groups != "auto" or self._example_input is not None):
             self._found  # noqa: B018  (bad groups are refused now, not at the first step)
+        if self._callback is None:
+            install_logging(model, functools.partial(getattr, self, "_started"))
 
     def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):
+            # One of our properties raised, and Python has dropped its error. Running it again brings that back.
+            return object.__getattribute__(self, name)
         # Hooks, and the attributes that a GradScaler looks for, are the base optimizer's.
-        if name in ("optimizer", "_step_supports_amp_scaling"):
+        if name in ("optimizer", UNSCALES_ITS_GRADIENTS):
             raise AttributeError(name)
         return getattr(self.optimizer, name)
 
@@ -104,7 +112,7 @@ class SparseOptimizer(Optimizer):
         return {**state, "_started": None, "_loss_fn_on_a_batch": None, "_state_to_load": self._sparsity_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_skipped_steps": 0, "_awaits_step": True, **state})
 
     @property
     def structure(self) -> Structure | None:
@@ -146,10 +154,22 @@ class SparseOptimizer(Optimizer):
         engine = sparsifier.run.engine
         assert isinstance(engine, SteppingEngine)
         closure = closure and functools.partial(_evaluate, sparsifier, closure)
-        loss = engine.step(sparsifier.update, self.optimizer.step, closure, **kwargs)
-        if sparsifier.run.updates == self._length.total and (advice := sparsifier.shortfall(sparsifier.read())):
-            warnings.warn(advice, SparsityWarning, stacklevel=2)
+        with replaced(self, "zero_grad", self.optimizer.zero_grad):  # A closure's calls are no skipped steps.
+            loss = engine.step(sparsifier.update, self.optimizer.step, closure, **kwargs)
+        self._awaits_step = False
+        self._after_step(sparsifier)
         return loss
+
+    def _after_step(self, sparsifier: Sparsifier) -> None:
+        if self._length.total is None:
+            return
+        left = self._length.total - sparsifier.run.updates - self._skipped_steps
+        if self._skipped_steps:
+            sparsifier.keep_time(max(left, 0))
+        if left == 0:
+            sparsifier.recount()
+            if advice := sparsifier.shortfall(sparsifier.read()):
+                warnings.warn(advice, SparsityWarning, stacklevel=3)
 
     def metrics(self) -> dict[str, float]:
         """The figures that the callback would log, under the same keys. Call it on every rank."""
@@ -158,7 +178,19 @@ class SparseOptimizer(Optimizer):
         return dict(self._sparsifier().read(for_curve=True).scalars)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        if self._awaits_step and self._has_overflowed():
+            self._skipped_steps += 1
+            self._after_step(self._sparsifier())
+        self._awaits_step = True
         self.optimizer.zero_grad(set_to_none)
+
+    def _has_overflowed(self) -> bool:
+        """A GradScaler does not call ``step`` then, and a target needs to know that the run has a step less."""
+        if self._callback is not None or self._settings.target is None or self._length.total is None:
+            return False
+        if all(p.grad is None for group in self.param_groups for p in group["params"]) and is_whole(self._model):
+            return False
+        return not self._engine().gradients_are_finite()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         self.optimizer.add_param_group(param_group)
@@ -170,6 +202,7 @@ class SparseOptimizer(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state = state_dict.get(checkpoints.KEY)
+        self._skipped_steps = 0 if state is None else state.get("skipped_steps", 0)
         if state is not None and self._started is not None:
             self._started.load_state_dict(state)
         elif state is not None and self._callback is None:
@@ -185,7 +218,9 @@ class SparseOptimizer(Optimizer):
         self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != checkpoints.KEY})
 
     def _sparsity_state(self) -> dict[str, Any] | None:
-        return self._state_to_load if self._started is None else self._started.state_dict()
+        if self._started is None:
+            return self._state_to_load
+        return self._started.state_dict() | {"skipped_steps": self._skipped_steps}
 
     @functools.cached_property
     def _found(self) -> Structure:

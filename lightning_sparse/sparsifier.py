@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import nn
 
 from lightning_sparse import checkpoints
 from lightning_sparse.durations import RunLength
+from lightning_sparse.engines.audit import audit
 from lightning_sparse.engines.base import BaseStep, Engine, Pass, accumulate
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.resolve import is_elementwise, leave_out
@@ -22,6 +23,8 @@ from lightning_sparse.projection.base import Projector
 from lightning_sparse.projection.elementwise import ElementProjector
 from lightning_sparse.projection.grouped import GroupProjector
 from lightning_sparse.reading import Reading
+from lightning_sparse.recount import recount
+from lightning_sparse.rules import Unchanged
 from lightning_sparse.settings import Settings
 from lightning_sparse.target.elementwise import ElementTarget
 from lightning_sparse.target.grouped import GroupTarget
@@ -51,6 +54,7 @@ class Sparsifier:
                 "Every group has a parameter that is frozen or in no optimizer, so nothing could become sparse. "
                 "Train the layers that should shrink from the start, and build the optimizer from this model."
             )
+        audit(engine)
         target, schedule = self.settings.target, self.schedule
         self._target: GroupTarget | ElementTarget | None = None
         if is_elementwise(self.structure):
@@ -126,6 +130,25 @@ class Sparsifier:
     def update(self, base_step: BaseStep) -> None:
         self.policy.update(base_step)
         self.run.updates += 1
+
+    @torch.no_grad()
+    def keep_time(self, updates_left: int) -> None:
+        """Make up for steps that made no update, as after an fp16 overflow, if the target would otherwise be missed."""
+        run, schedule = self.run, self.schedule
+        if self._target is None or schedule is None or self.target_is_met:
+            return
+        if run.updates <= schedule.start and updates_left > 0:
+            self._target.schedule = self.schedule = schedule.ending_by(run.updates, run.updates + updates_left)
+            return
+        while schedule.end > run.updates + updates_left:
+            # The target takes its turn on the weights as they are, and its timetable moves up by one.
+            with run.engine.between_updates():
+                run.projector.step(Unchanged(), 0.0, lambda _: 0.0, lambda: None, run.updates)
+            self._target.schedule = self.schedule = schedule = replace(schedule, start=schedule.start - 1)
+
+    def recount(self) -> None:
+        """Raise unless the weights that would be saved have the zeros that are logged."""
+        recount(self.run.engine, self.structure, self.run.projector.census())
 
     @torch.no_grad()
     def read(self, *, for_curve: bool = False) -> Reading:

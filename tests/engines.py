@@ -1,10 +1,12 @@
 """Runs the small problem under each engine, on real ranks, and brings back whole weights."""
 
 import importlib
+import inspect
 import os
 from datetime import timedelta
 from typing import NamedTuple
 
+import pytest
 import torch
 from pytorch_lightning.strategies import DDPStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import nn
@@ -41,14 +43,15 @@ def strategy(engine, accelerator="cpu", **options):
             offload_parameters=offload and engine[4] == "3",
             # Small enough that stage 3 has several sub-groups, and small buffers start quickly.
             **{"sub_group_size": 20, "reduce_bucket_size": 1000, "allgather_bucket_size": 1000, **options},
-            timeout=TIMEOUT,
+            # Lightning 2.4 has no such argument.
+            **({"timeout": TIMEOUT} if "timeout" in inspect.signature(DeepSpeedStrategy).parameters else {}),
         )
         made.config["zero_force_ds_cpu_optimizer"] = False
         made.config["zero_optimization"] |= {"stage3_param_persistence_threshold": 10}
         return made
     if engine == "fsdp1":
         kind = CPUFSDPStrategy if accelerator == "cpu" else FSDPStrategy
-        return kind(auto_wrap_policy={nn.Linear}, state_dict_type="sharded", timeout=TIMEOUT, **options)
+        return kind(**{"auto_wrap_policy": {nn.Linear}, "state_dict_type": "sharded", "timeout": TIMEOUT, **options})
     if engine == "fsdp2":
         sizes = {"data_parallel_size": int(os.environ["WORLD_SIZE"]), "tensor_parallel_size": 1}
         return ModelParallelStrategy(timeout=TIMEOUT, **{**sizes, **options})
@@ -59,7 +62,14 @@ class CPUFSDPStrategy(FSDPStrategy):
     """Lightning gives FSDP a device index, which can only mean a GPU."""
 
     def _setup_model(self, model):
-        return FullyShardedDataParallel(model, device_id=torch.device("cpu"), **self.kwargs)
+        init = FullyShardedDataParallel.__init__
+
+        def on_cpu(wrapper, *arguments, **options):
+            init(wrapper, *arguments, **{**options, "device_id": torch.device("cpu")})
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(FullyShardedDataParallel, "__init__", on_cpu)
+            return super()._setup_model(model)
 
 
 class FullyShards:

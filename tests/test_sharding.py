@@ -31,7 +31,7 @@ CHECKS = [
     *(("overflow", case) for case in ("hspg", "prox_svrg")),
     *(("built_sharded", how) for how in ("beforehand", "auto", "transformer")),
     *(("other_optimizer", kind) for kind in ("config", "adagrad")),
-    *(("refused", mode) for mode in ("stage_0", "version", "flat_parameters", "tensor_parallel", "static_graph")),
+    *(("refused", mode) for mode in ("stage_0", "flat_parameters", "tensor_parallel", "static_graph")),
 ]
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
@@ -328,20 +328,15 @@ def refused(mode):
     if mode == "tensor_parallel":
         sizes = {"data_parallel_size": 1, "tensor_parallel_size": 2}
         return fit("fsdp2", callback, module=TensorParallel(), strategy_options=sizes)
-    if mode == "flat_parameters":
-        module = problem.Regression()
-        module.configure_optimizers = lambda: torch.optim.SGD(module.trainer.model.parameters())
-        return fit("fsdp1", callback, module=module, strategy_options={"use_orig_params": False})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("deepspeed.__version__", "0.99.0")
-        return fit("zero2", callback)
+    module = problem.Regression()
+    module.configure_optimizers = lambda: torch.optim.SGD(module.trainer.model.parameters())
+    return fit("fsdp1", callback, module=module, strategy_options={"use_orig_params": False})
 
 
 @pytest.mark.parametrize(
     ("mode", "message"),
     [
         ("stage_0", "ZeRO stage 0 is not supported"),
-        ("version", "DeepSpeed 0.99.0 is not supported"),
         ("flat_parameters", "use_orig_params=True"),
         ("tensor_parallel", "tensor parallelism"),
         ("static_graph", "static_graph"),

@@ -115,15 +115,18 @@ def _places_in_flat_buffers(wrappers: list[Any], parameters: dict[str, nn.Parame
 
 def _flat_shard(name: str, entry: Trained, place: FlatPlace) -> Shard:
     order = tuple(range(len(place.shape))) if place.strides is None else memory_order(place.strides)
+    wide = [dim for dim in order if place.shape[dim] > 1]
+    if place.group is None and wide != sorted(wide) and entry.parameter.requires_grad:
+        raise SparsityError(
+            f"{name!r} is channels-last, and FSDP with NO_SHARD (or on one rank) gives such a weight its gradient "
+            "in the wrong order. Use DDP, or the default memory format."
+        )
 
     def weight() -> Tensor:
         return place.local_shard()[place.start : place.start + place.numel]
 
     def gradient() -> Tensor | None:
-        if (grad := entry.parameter.grad) is None:
-            return None
-        # Under NO_SHARD a gradient keeps its shape.
-        return (grad.permute(order) if grad.ndim > 1 else grad).detach().view(-1)
+        return None if entry.parameter.grad is None else entry.parameter.grad.detach().view(-1)
 
     return Shard(name, place.shape, order, place.offset, place.numel, entry.param_group, weight, gradient)
 

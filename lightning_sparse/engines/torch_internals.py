@@ -85,7 +85,7 @@ def free_gathered_weights(wrapper: Any) -> None:
     from torch.distributed.fsdp._runtime_utils import _reshard
 
     handle = wrapper._handle
-    if handle is not None and knows_its_root(wrapper) and not handle.needs_unshard():
+    if handle is not None and handle.uses_sharded_strategy and knows_its_root(wrapper) and not handle.needs_unshard():
         _reshard(wrapper, handle, free_unsharded_flat_param=True)
 
 

@@ -1,6 +1,6 @@
 """The settings of a target, and its timetable in a given run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lightning_sparse.durations import Duration, RunLength, check_duration
 from lightning_sparse.errors import SparsityError
@@ -78,6 +78,12 @@ class Schedule:
         steps = max((total - updates) // 2, 1)
         rounds = min(self.rounds - max(self.round_of(updates), 0), steps)
         return Schedule(self.sparsity, updates, steps, rounds, self.due(updates))
+
+    def ending_by(self, now: int, total: int) -> "Schedule":
+        """For a timetable that has not begun: the warm-up gives way first, then the pruning."""
+        start = max(min(self.start, total - self.steps), now)
+        steps = min(self.steps, total - start)
+        return replace(self, start=start, steps=steps, rounds=min(self.rounds, steps))
 
     @property
     def end(self) -> int:

@@ -1,25 +1,22 @@
 """One ``fit``: drives a :class:`Sparsifier` from the Trainer's loop."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
-from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
-
 from lightning_sparse.engines import engine_for
 from lightning_sparse.engines.base import Engine
-from lightning_sparse.engines.replicated import unsupported_by_ddp
-from lightning_sparse.errors import SparsityError, SparsityWarning
+from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.reporting.reporter import Reporter
 from lightning_sparse.settings import Settings
 from lightning_sparse.sparsifier import Sparsifier
 from lightning_sparse.trainer import internals
+from lightning_sparse.trainer.checks import check_trainer
 from lightning_sparse.trainer.compat import is_a
-from lightning_sparse.trainer.length import plan_of, run_length
+from lightning_sparse.trainer.length import plan_of, run_length, steps_left
 from lightning_sparse.trainer.passes import Window, loss_of, training_data
 from lightning_sparse.trainer.safeguards import Safeguards
 from lightning_sparse.trainer.saving import atomic_checkpoints
@@ -32,7 +29,11 @@ class Fit:
         self, trainer: Any, settings: Settings, found: Structure, state: Mapping[str, Any] | None, log_model: bool
     ) -> None:
         self._trainer, module = trainer, trainer.lightning_module
-        _check_trainer(trainer, settings)
+        check_trainer(trainer, settings)
+        if is_a(trainer.strategy, "DeepSpeedStrategy"):
+            from lightning_sparse.engines.deepspeed import adopt_full_weights
+
+            adopt_full_weights(trainer)
         self._optimizer = _optimizer_of(trainer, found)
         engine = self._new_engine()
         self._plan = plan_of(trainer)
@@ -44,6 +45,7 @@ class Fit:
         if state is not None:
             self.sparsifier.load_state_dict(state)
             self._reporter.load_state_dict(state["history"])
+        self._updates_seen, self._has_lost_steps = run.updates, state is not None
         self._safeguards = Safeguards(trainer, self.sparsifier)
         self._reporter.publish(self.sparsifier.read(for_curve=True))
         self._batches_in_window = 0
@@ -107,11 +109,21 @@ class Fit:
         self._batches_in_window = 0
         if internals.epoch_is_over(trainer) and self._window_is_empty():
             sparsifier.end_epoch()
+        self._keep_time()
         self._safeguards.after_update()
-        if trainer.log_every_n_steps and (self._logged_step + 1) % trainer.log_every_n_steps == 0:
+        if internals.is_logging_step(trainer):
             reading = sparsifier.read(for_curve=True)
             self._safeguards.check_finite(reading)
             self._reporter.record(reading, self._logged_step)
+
+    def _keep_time(self) -> None:
+        """A step makes no update after an overflow, or if ``training_step`` returns ``None``."""
+        if not self._window_is_empty():
+            return
+        self._has_lost_steps |= self.sparsifier.run.updates == self._updates_seen
+        self._updates_seen = self.sparsifier.run.updates
+        if self._has_lost_steps and (left := steps_left(self._trainer)) is not None:
+            self.sparsifier.keep_time(left)
 
     def publish(self) -> None:
         self._safeguards.keep_averages_sparse()
@@ -122,6 +134,7 @@ class Fit:
         self._reporter.record_validation(self._logged_step)
 
     def finish(self) -> None:
+        self.sparsifier.recount()
         reading = self.sparsifier.read(for_curve=True)
         self._reporter.finish(reading, max(self._logged_step - 1, 0))
         self._safeguards.check_result(reading)
@@ -151,31 +164,6 @@ class Fit:
                 f"{sorted(trainer.callback_metrics)}."
             )
         return float(value)
-
-
-def _check_trainer(trainer: Any, settings: Settings) -> None:
-    module = trainer.lightning_module
-    if sum(is_a(callback, "SparsityCallback") for callback in trainer.callbacks) > 1:
-        raise SparsityError("The Trainer has two SparsityCallbacks, or one and a SparseOptimizer. Keep only one.")
-    if is_a(trainer.strategy, "XLAStrategy", "SingleDeviceXLAStrategy"):
-        raise SparsityError("XLA strategies are not supported. Use a single device, DDP, DeepSpeed or FSDP.")
-    if internals.averages_replicas(trainer.strategy):
-        raise unsupported_by_ddp("post-local SGD (model_averaging_period)")
-    reruns_steps = settings.takes_snapshots or getattr(settings.method, "epsilon", None) == "auto"
-    takes_iterator = is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True)
-    if reruns_steps and (takes_iterator or not module.automatic_optimization):
-        raise SparsityError(
-            f"{settings.method} runs training_step again for extra gradients, which it cannot do under manual "
-            "optimization or with dataloader_iter. Use automatic optimization, or HSPG with a fixed epsilon."
-        )
-    if settings.method and trainer.strategy.handles_gradient_accumulation and trainer.accumulate_grad_batches > 1:
-        warnings.warn(
-            f"Lightning and DeepSpeed each divide the loss by accumulate_grad_batches. Adam does not mind, but "
-            f"under SGD or RDA lam weighs {trainer.accumulate_grad_batches} times more than on other strategies: "
-            "divide lam by that, and multiply the learning rate by it.",
-            SparsityWarning,
-            stacklevel=2,
-        )
 
 
 def _optimizer_of(trainer: Any, found: Structure) -> Any:

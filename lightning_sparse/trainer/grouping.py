@@ -17,6 +17,7 @@ from lightning_sparse.isolation import undisturbed
 from lightning_sparse.loaders import copy_of
 from lightning_sparse.settings import Settings
 from lightning_sparse.trainer import internals
+from lightning_sparse.trainer.checks import check_before_set_up
 from lightning_sparse.trainer.compat import shards_parameters
 from lightning_sparse.trainer.passes import extra_pass, on_device, step_arguments
 
@@ -42,6 +43,7 @@ class GroupFinder:
         module, strategy = self._trainer.lightning_module, self._trainer.strategy
         if not shards_parameters(strategy):
             return
+        check_before_set_up(self._trainer)
         set_up_module, set_up_strategy = module.setup, strategy.setup
 
         def after_module(stage: str) -> None:
@@ -50,6 +52,7 @@ class GroupFinder:
 
         def before_strategy(trainer: Any) -> None:
             self.close()
+            check_before_set_up(trainer)
             self.look_early()
             set_up_strategy(trainer)
 

@@ -21,6 +21,10 @@ def logged_step(trainer: Any) -> int:
     return trainer.fit_loop.epoch_loop._batches_that_stepped
 
 
+def is_logging_step(trainer: Any) -> bool:
+    return bool(trainer.log_every_n_steps) and (logged_step(trainer) + 1) % trainer.log_every_n_steps == 0
+
+
 def is_accumulating(trainer: Any) -> bool:
     return trainer.fit_loop._should_accumulate()
 
@@ -95,7 +99,7 @@ def amend_resume_path(trainer: Any, amend: Callable[[Any], Any]) -> None:
     connector = trainer._checkpoint_connector
 
     def resume_start(path: Any = None, *args: Any, **kwargs: Any) -> None:
-        del connector.resume_start
+        vars(connector).pop("resume_start", None)
         connector.resume_start(amend(path), *args, **kwargs)
 
     connector.resume_start = resume_start

@@ -34,8 +34,9 @@ class Safeguards:
         for callback in self._trainer.callbacks:
             worst = math.inf if getattr(callback, "mode", "min") == "min" else -math.inf
             if is_a(callback, "EarlyStopping"):
+                was_out_of_patience = callback.wait_count >= max(callback.patience, 1)
                 callback.best_score, callback.wait_count = torch.tensor(worst), 0
-                if callback.stopping_reason.name == "PATIENCE_EXHAUSTED":
+                if was_out_of_patience:
                     self._trainer.should_stop = False  # It was only waiting for min_steps.
             elif is_a(callback, "ModelCheckpoint") and callback.monitor and callback.best_k_models:
                 rank_zero_info(
