@@ -194,7 +194,9 @@ def run(setting, method, *callbacks, **trainer_options):
 def equal(name, method):
     if not dist.is_initialized():
         dist.init_process_group("gloo")
-    return run(EQUAL[name], method)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.Tensor, "pin_memory", lambda tensor, *_, **__: tensor)  # Pinning needs a GPU.
+        return run(EQUAL[name], method)
 
 
 def local_sgd_state():
