@@ -43,6 +43,54 @@ def test_a_checkpoint_saved_after_the_fit_holds_our_state(tmp_path):
     assert torch.load(tmp_path / "end.ckpt")["lightning_sparse"]["updates"] == 20
 
 
+def requeue_saves(folder, *steps):
+    """Save as Lightning's SLURM handler does, after these steps, and then stop."""
+
+    def save(trainer, *_):
+        if trainer.global_step in steps:
+            trainer.save_checkpoint(folder / f"hpc_ckpt_{steps.index(trainer.global_step) + 1}.ckpt")
+
+    saver = pl.callbacks.LambdaCallback(on_train_batch_end=save)
+    problem.trainer(problem.callback("hspg"), saver, max_steps=steps[-1]).fit(Regression(), problem.loader())
+
+
+def step_of_restart(folder):
+    steps = []
+    noter = pl.callbacks.LambdaCallback(on_train_start=lambda trainer, _: steps.append(trainer.global_step))
+    trainer = problem.trainer(problem.callback("hspg"), noter, default_root_dir=folder)
+    trainer.fit(Regression(), problem.loader(), ckpt_path="hpc")
+    return steps[0]
+
+
+@pytest.mark.parametrize("rename", ["rename", "replace"])
+def test_a_requeue_save_that_stops_before_it_has_its_name_is_not_resumed_from(tmp_path, monkeypatch, rename):
+    real = getattr(Path, rename)
+
+    def stops_second_save(source, target):
+        if (tmp_path / "hpc_ckpt_1.ckpt").exists():
+            raise InterruptedError
+        return real(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, rename, stops_second_save)
+        with pytest.raises(InterruptedError):
+            requeue_saves(tmp_path, 5, 10)
+    (left,) = {path.name for path in tmp_path.iterdir()} - {"hpc_ckpt_1.ckpt"}
+    assert "ckpt" not in left
+    assert step_of_restart(tmp_path) == 5
+
+
+@pytest.mark.parametrize(
+    ("steps", "suffix", "resumed"), [((5, 10), "partial", 5), ((5, 10), "partial-whole", 10), ((5,), "partial", 0)]
+)
+def test_a_restart_beside_what_an_earlier_release_left_of_a_requeue_save(tmp_path, steps, suffix, resumed):
+    requeue_saves(tmp_path, *steps)
+    newest = max(tmp_path.iterdir())
+    newest.rename(f"{newest}.{suffix}")
+    with pytest.warns(ls.SparsityWarning, match="never finished"):
+        assert step_of_restart(tmp_path) == resumed
+
+
 @pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="needs POSIX signals")
 def test_a_signal_handler_never_sees_the_snapshots_weights():
     seen = {}

@@ -1,4 +1,4 @@
-"""Jobs under the real torchrun: two nodes, and ranks that die."""
+"""Jobs on two nodes, and jobs whose ranks die: under the real torchrun, and forked where that shows the same."""
 
 import os
 import subprocess
@@ -10,7 +10,7 @@ import torch
 
 from tests import problem
 from tests.engines import Job, one_process
-from tests.launching import free_port
+from tests.launching import free_port, launch
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -46,17 +46,40 @@ def test_two_nodes_with_zero3_equal_one_process(tmp_path):
     assert codes == [0, 0], output
     result = torch.load(tmp_path / "weights.pt")
     assert result["nodes"] == 2
-    problem.assert_same_weights(result["weights"], one_process(Job("single", "adahspg")), 1e-5)
+    problem.assert_same_weights(result["weights"], one_process(Job("single", "adahspg", "adamw")), 1e-5)
 
 
-def test_a_job_outlives_a_rank_killed_in_mid_epoch_in_a_snapshot_and_in_a_save(tmp_path):
-    faults = ["mid_epoch", "snapshot", "save"]
-    codes, output = torchrun(tmp_path, one_node("zero2", "target_adahspg", *faults, restarts=3))
+def assert_went_on_unharmed(folder, starts):
+    """An epoch has five steps, and each one ends with a save."""
+    assert (folder / "starts").read_text().split() == [str(step) for step in starts]
+    expected = one_process(Job("single", "target_adahspg", "adamw"))
+    problem.assert_same_weights(torch.load(folder / "weights.pt")["weights"], expected, 1e-5)
+    assert [path.name for path in (folder / "checkpoints").iterdir() if "epoch=" not in path.name] == ["last.ckpt"]
+
+
+def test_torchrun_restarts_a_job_whose_rank_was_killed_in_a_save(tmp_path):
+    codes, output = torchrun(tmp_path, one_node("zero2", "target_adahspg", "save", restarts=1))
     assert codes == [0], output
-    assert all((tmp_path / f"met-{fault}").exists() for fault in faults)
-    result = torch.load(tmp_path / "weights.pt")
-    assert result["resumed"]
-    problem.assert_same_weights(result["weights"], one_process(Job("single", "target_adahspg")), 1e-5)
+    assert_went_on_unharmed(tmp_path, [0, 10])
+
+
+# The faults, and the step of each start. A folder that was about to get its name is whole, and is found.
+KILLS = {
+    "ddp": (["save", "swap"], [0, 10, 10]),
+    "zero2": (["mid_epoch", "snapshot"], [0, 5, 10]),
+    **dict.fromkeys(["zero3", "fsdp1", "fsdp2"], (["save", "swap"], [0, 10, 15])),
+}
+
+
+@pytest.mark.parametrize("engine", KILLS)
+def test_a_killed_rank_loses_no_checkpoint(tmp_path, engine):
+    faults, starts = KILLS[engine]
+    for fault in faults:
+        with pytest.raises(AssertionError, match="exit codes") as ending:
+            launch("tests.torchrun_job:run", 2, tmp_path, engine, "target_adahspg", fault)
+        assert (tmp_path / f"met-{fault}").exists(), ending.value
+    launch("tests.torchrun_job:run", 2, tmp_path, engine, "target_adahspg")
+    assert_went_on_unharmed(tmp_path, starts)
 
 
 def test_an_error_on_one_rank_during_a_snapshot_ends_the_job(tmp_path):

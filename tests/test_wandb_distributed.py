@@ -1,4 +1,4 @@
-"""One W&B run from two real ZeRO ranks."""
+"""One W&B run from two real ranks of ZeRO or FSDP2."""
 
 import os
 import shutil
@@ -9,27 +9,33 @@ from pytorch_lightning.loggers import WandbLogger
 
 import lightning_sparse as ls
 from lightning_sparse.reporting import keys
+from tests.engines import FullyShards, strategy
 from tests.launching import launch
 from tests.logged_runs import Classifier, count_zero_rows, curve, fit, offline_wandb, read_wandb, samples, wandb_files
 
 HIDDEN = ("net.first", "net.second")
 
 
-def fit_sharded(folder, stage, **options):
-    folder.mkdir(exist_ok=True)
-    module = Classifier()
+class Sharded(FullyShards, Classifier):
+    pass
+
+
+def fit_sharded(folder, engine):
+    (folder := folder / engine).mkdir(exist_ok=True)
+    module = Sharded()
     module.example_input_array = samples()[0][:1]
-    callback = ls.SparsityCallback(ls.HSPG(1e-3, prox_for=4, epsilon=0), target_sparsity=0.4, **options)
+    callback = ls.SparsityCallback(ls.HSPG(1e-3, prox_for=4, epsilon=0), target_sparsity=0.4, log_model=True)
     with offline_wandb(folder):
-        sharding = {"strategy": ls.CPUDeepSpeedStrategy(stage=stage), "devices": 2}
+        sharding = {"strategy": strategy(engine), "devices": 2}
         trainer = fit(module, callback, WandbLogger(save_dir=folder), max_epochs=8, limit_val_batches=1, **sharding)
         trainer.save_checkpoint(folder / "last.ckpt")
     return module
 
 
 def on_each_rank(folder):
-    fit_sharded(folder / "2", 2, log_model=True)
-    sharded = fit_sharded(folder / "3", 3, log_model=True)
+    fit_sharded(folder, "fsdp2")
+    fit_sharded(folder, "zero2")
+    sharded = fit_sharded(folder, "zero3")
     with pytest.raises(ls.SparsityError, match="sharded"):
         ls.truncate(sharded, 0.1, groups="rows")
     # Left to itself, rank one would accept the first candidate.
@@ -42,9 +48,9 @@ def launched(tmp_path_factory):
     return folder, launch("tests.test_wandb_distributed:on_each_rank", 2, folder, folder)
 
 
-@pytest.mark.parametrize("stage", ["2", "3"])
-def test_the_last_points_equal_a_count_from_the_weights(launched, stage):
-    folder = launched[0] / stage
+@pytest.mark.parametrize("engine", ["zero2", "zero3", "fsdp2"])
+def test_the_last_points_equal_a_count_from_the_weights(launched, engine):
+    folder = launched[0] / engine
     (file,) = wandb_files(folder)
     run = read_wandb(file)
     assert all(keys.WANDB_STEP in row for row in run.rows)
@@ -68,9 +74,9 @@ def test_the_last_points_equal_a_count_from_the_weights(launched, stage):
     assert sum(curve(run.rows, keys.NEWLY_ZEROED).values()) - sum(curve(run.rows, keys.REVIVED).values()) == 8
 
 
-@pytest.mark.parametrize("stage", ["2", "3"])
-def test_the_artifact_computes_what_the_checkpoint_does(launched, stage, tmp_path):
-    folder = launched[0] / stage
+@pytest.mark.parametrize("engine", ["zero2", "zero3", "fsdp2"])
+def test_the_artifact_computes_what_the_checkpoint_does(launched, engine, tmp_path):
+    folder = launched[0] / engine
     (artifact,) = [artifact for artifact in read_wandb(*wandb_files(folder)).artifacts if artifact.type == "model"]
     for entry in artifact.manifest.contents:
         shutil.copy(entry.local_path, tmp_path / entry.path)
