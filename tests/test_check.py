@@ -161,7 +161,7 @@ def test_a_folder_that_is_not_shared_is_named_and_training_is_still_checked(rank
 
 
 def test_an_error_on_one_rank_ends_the_rank_that_waits_for_it(tmp_path):
-    options = ["check", f"--strategy={__name__}.FailsOnOneRank", "--accelerator=cpu", "--timeout=20"]
+    options = ["check", f"--strategy={__name__}.FailsOnOneRank", "--accelerator=cpu", "--timeout=30"]
     with pytest.raises(AssertionError, match=r"exit codes \[1, ") as ended:
         launch("lightning_sparse.cli:main", 2, tmp_path, options)
     assert rows(str(ended.value), "FAILED") == {
@@ -239,6 +239,7 @@ def test_slurm_gives_the_nodes_the_devices_and_the_rank(monkeypatch):
         ("-c my.yaml", "trainer: {strategy: {class_path: pathlib.Path}}", "is not a strategy"),
         ("-c my.yaml", "trainer: {strategy: {class_path: DDPStrategy, static_graph: true}}", "under init_args"),
         ("-c my.yaml --strategy ddp", "zero_optimization: {stage: 2}", "--strategy deepspeed"),
+        ("-c my.yaml --accelerator cpu", "{zero_optimization: {stage: 2}, optimizer: {type: Muon}}", "Muon"),
         ("--strategy ModelParallelStrategy --accelerator cpu --devices 2", "", "tensor_parallel_size: 1"),
     ],
 )
@@ -255,4 +256,4 @@ def test_a_mistake_ends_in_one_line_and_exit_code_2(tmp_path, monkeypatch, capsy
 def test_a_message_cannot_leave_the_table_and_ranks_that_differ_are_counted():
     facts = table.describe_machines([{"torch": "2.9.0"}, {"torch": "2.9.1"}, {"torch": "2.9.0"}])
     lines = table.render(facts, {"Row": (table.FAILED, "a\n```\n\x1b[2J# b")}, []).splitlines()
-    assert lines[1:4] == ["torch   2.9.0 (2 ranks); 2.9.1 (1 ranks)", "", "Row     FAILED   a ``` [2J# b"]
+    assert lines[1:4] == ["torch   2.9.0 on 2; 2.9.1 on 1", "", "Row     FAILED   a ``` [2J# b"]

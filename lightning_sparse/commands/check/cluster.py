@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -35,8 +36,8 @@ QUIET: dict[str, Any] = {
 
 # The models' gradients are below 10, so at this scale fp16 skips no step, and the run can be compared step for step.
 _LOSS_SCALE_POWER = 8
-# They concern the user's own files, or would end a stuck rank before the table is printed.
-_UNUSED_ARGUMENTS = ("timeout", "checkpoint_io", "load_full_weights")
+# They concern the user's own files and layers, or would end a stuck rank before the table is printed.
+_UNUSED_ARGUMENTS = ("timeout", "checkpoint_io", "load_full_weights", "activation_checkpointing")
 # They change the batch or the update, or write to files and accounts.
 _UNUSED_DEEPSPEED_KEYS = (
     *("train_batch_size", "train_micro_batch_size_per_gpu", "scheduler", "gradient_clipping"),
@@ -118,23 +119,30 @@ class Cluster:
             raise SparsityError(f"{self._kind!r} is not a strategy of pytorch_lightning. Name a subclass of one.")
         self._leave_out(self.arguments, _UNUSED_ARGUMENTS)
 
-        if issubclass(self._kind, DeepSpeedStrategy):
-            self._read_deepspeed_config(deepspeed)
-        elif deepspeed:
-            raise SparsityError(f"A DeepSpeed config was given with {self._kind.__name__}. Use --strategy deepspeed.")
         if self._options.get("accelerator") == "cpu" and self._kind is DeepSpeedStrategy:
             self._kind = CPUDeepSpeedStrategy
         if self._options.get("accelerator") == "cpu" and self._kind is FSDPStrategy:
             self._kind = _CPUFSDPStrategy
             self.arguments["state_dict_type"] = "sharded"  # Gathering a full one crashes on the CPU.
+            self._leave_out(self.arguments, ("cpu_offload", "activation_checkpointing_policy"))
         if self._kind is FSDPStrategy and "accelerator" not in self._options and torch.cuda.is_available():
             self._options["accelerator"] = "cuda"  # Some releases of Lightning refuse "auto" here.
+        if issubclass(self._kind, DeepSpeedStrategy):
+            self._read_deepspeed_config(deepspeed)
+        elif deepspeed:
+            raise SparsityError(f"A DeepSpeed config was given with {self._kind.__name__}. Use --strategy deepspeed.")
 
     def _read_deepspeed_config(self, given: dict[str, Any] | None) -> None:
         config = given or self.arguments.get("config") or os.environ.get(DeepSpeedStrategy.DEEPSPEED_ENV_VAR)
+        if config is not None:
+            self.arguments["config"] = config = dict(config) if isinstance(config, dict) else read_mapping(config)
+        if self._kind is not CPUDeepSpeedStrategy:  # That one has to choose DeepSpeed's accelerator before the import.
+            import_extra("deepspeed", "deepspeed")
+        strategy = self._kind(**built(self.arguments))
+        # What a real run would be refused for must not pass because it is left out below.
+        import_module("lightning_sparse.engines.deepspeed").check_strategy(strategy, nn.Module())
         if config is None:
             return
-        self.arguments["config"] = config = dict(config) if isinstance(config, dict) else read_mapping(config)
         self._leave_out(config, _UNUSED_DEEPSPEED_KEYS)
         if "optimizer" in config and config["optimizer"].get("type", "").lower() not in ("adam", "adamw"):
             self.unused.append(f"optimizer {config.pop('optimizer').get('type')}")
@@ -145,8 +153,6 @@ class Cluster:
     def _strategy(self, uses_adam: bool) -> Any:
         if self._kind is None:
             return "auto"
-        if self._kind is DeepSpeedStrategy:
-            import_extra("deepspeed", "deepspeed")
         # The user's policies name layers that the tiny models do not have.
         policies = {name: {Layer} for name in _WRAPPING_POLICIES if name in self.arguments}
         arguments = built({name: value for name, value in self.arguments.items() if name not in policies}) | policies

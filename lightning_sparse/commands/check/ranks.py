@@ -55,7 +55,7 @@ class Ranks:
 
     def leave(self) -> None:
         """The first rank may hold the store, so it goes last. The others stay until it has said that they may go."""
-        if self.rank == 0:
+        if self.rank == 0 or self.count == 1:
             self.post("printed")
             self.wait_for("left", self.count - 1)
             return

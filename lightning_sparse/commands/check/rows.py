@@ -1,8 +1,8 @@
 """Runs the rows on one rank, agrees on each with the other ranks, and ends with a table whatever happens."""
 
-import math
 import os
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -29,12 +29,12 @@ from lightning_sparse.errors import SparsityError, SparsityWarning
 _CONNECT, _FOLDER = "Ranks connect", "Folder is shared"
 _STAGES = ("equals one process", "resumes", "exports")
 # As shares of the timeout: how long ranks may go on once one has failed, and a new file may take to show on all nodes.
-_PATIENCE = 0.1
+_PATIENCE, _VISIBLE_WITHIN = 0.2, 0.1
 _LONGEST_MESSAGE = 500
 
 
 class Check:
-    """``failure_code`` is this process's exit code if a row fails on any rank."""
+    """``failure_code`` is this process's exit code for a failure that the other ranks can be told of."""
 
     def __init__(self, cluster: Cluster, folder: Path, timeout: float, output: TextIO, failure_code: int) -> None:
         self._cluster, self._parent, self._timeout = cluster, folder, timeout
@@ -45,7 +45,8 @@ class Check:
         self._folder: Path | None = None
         names = [_CONNECT, _FOLDER, *(f"{case.name}: {stage}" for case in CASES for stage in _STAGES)]
         self._rows = dict.fromkeys(names, (NOT_RUN, ""))
-        self._row, self._row_began, self._failure_seen = _CONNECT, time.monotonic(), math.inf
+        self._row, self._row_began = _CONNECT, time.monotonic()
+        self._failure_seen: dict[str, float] = {}
         self._warnings: list[warnings.WarningMessage] = []
         self._unfinished = threading.Lock()
 
@@ -57,6 +58,8 @@ class Check:
                     is_shared = self._attempt(_FOLDER, self._share_folder)
                     for case in CASES:
                         self._run_case(case, is_shared)
+                elif self._ranks.count == 1 and self._cluster.launcher is not None:
+                    self._cluster.launcher.kill(signal.SIGTERM)  # Its ranks would wait for this one.
                 self._finish()
                 self._ranks.leave()
             except RuntimeError as error:  # Rows keep their own errors, so this one is the store's.
@@ -64,7 +67,9 @@ class Check:
         return self._exit_code()
 
     def _exit_code(self) -> int:
-        return self._failure_code if any(status == FAILED for status, _ in self._rows.values()) else 0
+        if all(status != FAILED for status, _ in self._rows.values()):
+            return 0
+        return self._failure_code if self._ranks.count > 1 else 1
 
     def _run_case(self, case: Case, is_shared: bool) -> None:
         train, resume, export = (f"{case.name}: {stage}" for stage in _STAGES)
@@ -82,7 +87,7 @@ class Check:
             self._rows |= dict.fromkeys((resume, export), (NOT_RUN, "there is no checkpoint"))
 
     def _attempt(self, row: str, action: Callable[[], str]) -> bool:
-        self._row, self._row_began, self._failure_seen = row, time.monotonic(), math.inf
+        self._row, self._row_began = row, time.monotonic()
         if self._ranks.rank == 0:
             print(f"Checking {list(self._rows).index(row) + 1} of {len(self._rows)}. {row}", file=sys.stderr)
         try:
@@ -93,12 +98,12 @@ class Check:
                 print(f"Rank {self._ranks.rank}, {row}:\n{traceback.format_exc()}", file=sys.stderr)
             self._ranks.post(f"{row}/failed", detail[:_LONGEST_MESSAGE])
         self._ranks.exchange(f"{row}/done")
-        failure = self._failure()
+        failure = self._failure(row)
         self._rows[row] = (PASSED, detail) if failure is None else (FAILED, failure)
         return failure is None
 
-    def _failure(self) -> str | None:
-        failures = self._ranks.posted(f"{self._row}/failed")
+    def _failure(self, row: str) -> str | None:
+        failures = self._ranks.posted(f"{row}/failed")
         return f"{table.name_ranks(failures)}: {next(iter(failures.values()))}" if failures else None
 
     def _connect(self) -> str:
@@ -127,7 +132,7 @@ class Check:
             (self._folder / f"rank-{self._ranks.rank}").touch()
         finally:
             self._ranks.exchange("written")
-        deadline = time.monotonic() + _PATIENCE * self._timeout
+        deadline = time.monotonic() + _VISIBLE_WITHIN * self._timeout
         while True:
             seen = {path.name for path in self._folder.iterdir()}
             if not (unseen := [rank for rank in range(self._ranks.count) if f"rank-{rank}" not in seen]):
@@ -140,25 +145,24 @@ class Check:
             time.sleep(0.2)
 
     def _trouble(self) -> str | None:
-        now = time.monotonic()
+        now, row = time.monotonic(), self._row
         for process in getattr(self._cluster.launcher, "procs", ()):
             if hasattr(process, "poll") and process.poll():
                 return f"a rank died with exit code {process.returncode}"
         if now - self._row_began > self._timeout:
             return f"no end after {self._timeout:g} s. If the machine is only slow, raise --timeout."
         try:
-            if self._failure() is not None:
-                self._failure_seen = min(self._failure_seen, now)
+            failure_seen = self._failure_seen.setdefault(row, now) if self._failure(row) else now
         except RuntimeError:
             return "lost touch with the first rank" if not self._unfinished.locked() else None
-        return "the other ranks were left waiting" if now - self._failure_seen > _PATIENCE * self._timeout else None
+        return "the other ranks were left waiting" if now - failure_seen > _PATIENCE * self._timeout else None
 
     def _give_up(self, reason: str) -> None:
         """End the process, whose main thread may be in a collective that will never return."""
         try:
             if not self._unfinished.locked():
                 with suppress(RuntimeError):
-                    reason = "; ".join(filter(None, [self._failure(), reason]))
+                    reason = "; ".join(filter(None, [self._failure(self._row), reason]))
                 self._rows[self._row] = FAILED, reason
                 if self._ranks.rank != 0:
                     print(f"Rank {self._ranks.rank}, {self._row}: {reason}", file=sys.stderr, flush=True)

@@ -37,7 +37,7 @@ def describe_machine(device: torch.device) -> dict[str, str]:
 
 def describe_machines(machines: list[dict[str, str]]) -> dict[str, str]:
     def summary(counts: Counter[str]) -> str:
-        return "; ".join(value if len(counts) == 1 else f"{value} ({n} ranks)" for value, n in counts.items())
+        return "; ".join(value if len(counts) == 1 else f"{value} on {n}" for value, n in counts.items())
 
     return {name: summary(Counter(machine[name] for machine in machines)) for name in machines[0]}
 
