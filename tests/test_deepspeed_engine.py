@@ -203,22 +203,24 @@ def test_training_goes_on_from_the_weights_that_load_full_weights_loaded(result)
     problem.assert_same_weights(result("full_weights"), one_process("hspg"), 1e-5)
 
 
-class WithAdam(Awkward):
-    def configure_optimizers(self):
-        return torch.optim.Adam(self.parameter_groups(), eps=1e-3)
+class WithStepInGroups(Awkward):
+    """DeepSpeed resumes an elastic checkpoint only if the groups have a step count, as fused Adams' do."""
+
+    def parameter_groups(self):
+        return [group | {"step": 0} for group in super().parameter_groups()]
 
 
 def resumed(name):
     def run(**options):
-        return fit(RESUMED[name], callback("hspg"), module=WithAdam(), **options)
+        return fit(RESUMED[name], callback("hspg"), module=WithStepInGroups(), **options)
 
     run(max_epochs=1, keep=lambda trainer: trainer.save_checkpoint(name))
-    return run(ckpt_path=name), run()
+    return run(ckpt_path=name)
 
 
 @pytest.mark.parametrize("name", RESUMED)
 def test_a_run_resumes_from_another_layout_of_checkpoint(result, name):
-    problem.assert_same_weights(*result("resumed", name))
+    problem.assert_same_weights(result("resumed", name), one_process("hspg"), 1e-5)
 
 
 def as_release(release, accumulation=1):
