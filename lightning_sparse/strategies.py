@@ -20,6 +20,9 @@ class CPUDeepSpeedStrategy(DeepSpeedStrategy):
         os.environ.setdefault("DS_ACCELERATOR", "cpu")
         # DeepSpeed would spend minutes compiling a shared-memory transport that gloo makes unnecessary.
         import_extra("deepspeed.ops", "deepspeed").__compatible_ops__["deepspeed_shm_comm"] = False
+        from lightning_sparse.engines.deepspeed.internals import gather_in_turn_on_gloo
+
+        gather_in_turn_on_gloo()
         super().__init__(*args, **kwargs)
         if self.config is not None:
             # Offload works with any torch optimizer; DeepSpeed's own needs a compiler.

@@ -1,6 +1,7 @@
 """Every use of DeepSpeed's private attributes. This is the file to read against a new release."""
 
 import copy
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -12,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from lightning_sparse.engines.deepspeed.versions import cannot_follow
+from lightning_sparse.engines.deepspeed.versions import cannot_follow, release
 from lightning_sparse.engines.patching import replaced
 from lightning_sparse.errors import SparsityError
 
@@ -101,7 +102,8 @@ class Zero(ABC):
             calls += 1
             action(gradients)
 
-        with self._diverted(counted):
+        # In 0.18.9 the flat buffers require gradients, and gloo will not gather into such tensors.
+        with torch.no_grad(), self._diverted(counted):
             self._own_step()
         if calls != 1 and not (calls == 0 and getattr(self._zero.owner, "overflow", False)):
             raise cannot_follow(f"one of its steps made {calls} updates")
@@ -359,3 +361,17 @@ def whole(parameter: nn.Parameter) -> Tensor:
         private.all_gather()
     gathered, parameter.data = parameter.data, held
     return gathered
+
+
+@functools.cache
+def gather_in_turn_on_gloo() -> None:
+    """Older releases wait only for the last of several gathers. NCCL finishes them in order, but gloo does not."""
+    if release() >= (0, 19, 9):
+        return
+    gather = _Private(deepspeed.zero.Init)._allgather_params_coalesced
+
+    def in_turn(self: Any, parameters: Sequence[nn.Parameter], *args: Any, **kwargs: Any) -> None:
+        for parameter in parameters:
+            gather(self, [parameter], *args, **kwargs)
+
+    deepspeed.zero.Init._allgather_params_coalesced = in_turn
