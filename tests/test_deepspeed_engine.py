@@ -7,6 +7,7 @@ from importlib.metadata import version
 import pytest
 import pytorch_lightning as pl
 import torch
+from packaging.version import Version
 from torch import nn
 
 import lightning_sparse as ls
@@ -39,6 +40,13 @@ RESUMED = {
     "round_robin": config(2, {"round_robin_gradients": True}),
     "elastic": config(2, {"elastic_checkpoint": True}),
 }
+FAULTS = {
+    "accumulate_grad_batches": (config(2), {"accumulate_grad_batches": 2}, "0.18.9"),
+    "contiguous_gradients": (config(1, {"contiguous_gradients": False}), {}, "0.19.9"),
+    "grad_accum_dtype": (STAGES["bf16_optimizer"], {"precision": "bf16-true"}, "0.19.9"),
+}
+if Version(version("deepspeed")) < Version("0.19.9"):
+    del STAGES["bf16_optimizer"]
 GONE = [(2, "bit16_groups_flat"), (3, "sub_group_to_group_id")]
 
 result = results_of(
@@ -52,7 +60,7 @@ result = results_of(
         ("full_weights",),
         *(("resumed", name) for name in RESUMED),
         *(("as_release", release) for release in ("0.17.6", "0.20.99", "0.21.0+abc123", "1.0.0")),
-        ("as_release", "0.18.0", 2),
+        *(("as_release", "0.18.0", fault) for fault in FAULTS),
         *(("without_attribute", *gone) for gone in GONE),
     ],
 )
@@ -80,10 +88,15 @@ def counted_steps(stage):
     def kept(trainer):
         return working_weights(trainer), [group["calls"] for group in trainer.optimizers[0].optimizer.param_groups]
 
+    def without_grad(trainer, _):
+        """On its own, DeepSpeed 0.18.9 cannot gather on gloo otherwise."""
+        trainer.optimizers[0].step = torch.no_grad()(trainer.optimizers[0].step)
+
+    alone = pl.callbacks.LambdaCallback(on_train_start=without_grad)
     options = {"keep": kept, "precision": "bf16-true", "max_epochs": 1}
     no_penalty = ls.SparsityCallback(ls.ProxSG(0.0), groups="elements", verbose=False)
     settings = STAGES[stage] | {"gradient_clipping": 0.5}
-    return [fit(settings, *callbacks, module=Counting(), **options) for callbacks in ([], [no_penalty])]
+    return [fit(settings, added, module=Counting(), **options) for added in (alone, no_penalty)]
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -223,11 +236,12 @@ def test_a_run_resumes_from_another_layout_of_checkpoint(result, name):
     problem.assert_same_weights(result("resumed", name), one_process("hspg"), 1e-5)
 
 
-def as_release(release, accumulation=1):
+def as_release(release, fault=None):
+    settings, options = FAULTS[fault][:2] if fault else (config(2), {})
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         patch.setattr("deepspeed.__version__", release)
-        weights = fit(config(2), callback("hspg"), accumulate_grad_batches=accumulation)
+        weights = fit(settings, callback("hspg"), **options)
     return weights, [str(warning.message) for warning in caught if warning.category is ls.SparsityWarning]
 
 
@@ -242,8 +256,10 @@ def test_an_older_release_is_refused(result):
     assert "DeepSpeed 0.17.6 is too old" in str(result("as_release", "0.17.6"))
 
 
-def test_accumulation_is_refused_where_a_release_drops_batches(result):
-    assert "Install DeepSpeed 0.18.9" in str(result("as_release", "0.18.0", 2))
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_setting_is_refused_under_a_release_that_loses_gradients_with_it(result, fault):
+    assert fault in str(result("as_release", "0.18.0", fault))
+    assert f"Install DeepSpeed {FAULTS[fault][2]}" in str(result("as_release", "0.18.0", fault))
 
 
 def without_attribute(stage, name):

@@ -45,11 +45,11 @@ SETTINGS = {
     "retained_gradients": Setting(
         config(2, {"offload_optimizer": CPU, "retain_gpu_grad_partition_until_step": True}), since="0.20"
     ),
-    "predivided_1": Setting(config(1, UNFUSED, gradient_predivide_factor=4.0)),
-    "predivided_2": Setting(config(2, UNFUSED, gradient_predivide_factor=4.0)),
+    "predivided_1": Setting(config(1, UNFUSED, gradient_predivide_factor=4.0), since="0.19.9"),
+    "predivided_2": Setting(config(2, UNFUSED, gradient_predivide_factor=4.0), since="0.19.9"),
     "predivided_3": Setting(config(3, UNFUSED, gradient_predivide_factor=4.0)),
     "prescaled_1": Setting(config(1, {"use_multi_rank_bucket_allreduce": False}, prescale_gradients=True)),
-    "prescaled_2": Setting(config(2, UNFUSED, prescale_gradients=True)),
+    "prescaled_2": Setting(config(2, UNFUSED, prescale_gradients=True), since="0.19.9"),
     "prescaled_3": Setting(config(3, {"reduce_scatter": False}, prescale_gradients=True)),
     "clipped_2": Setting(config(2, gradient_clipping=0.5)),
     "clipped_3": Setting(config(3, {"stage3_param_persistence_threshold": 10**6}, gradient_clipping=0.5)),
@@ -72,11 +72,12 @@ SETTINGS = {
     "secondary_partition": Setting(config(3, {"zero_hpz_partition_size": 2})),
     "bf16_communication": Setting(config(2, communication_data_type="bf16"), tolerance=0.01),
     "autocast": Setting(config(3, torch_autocast={"enabled": True, "dtype": "bfloat16"}), tolerance=0.03),
-    "fp32_accumulation_1": in_bf16(config(1, data_types={"grad_accum_dtype": "fp32"})),
+    "fp32_accumulation_1": in_bf16(config(1, data_types={"grad_accum_dtype": "fp32"}), since="0.19.9"),
     "fp32_accumulation_2": in_bf16(config(2, data_types={"grad_accum_dtype": "fp32"})),
     "fp32_accumulation_3": in_bf16(config(3, data_types={"grad_accum_dtype": "fp32"})),
     "immediate_update": in_bf16(
-        config(1, data_types={"grad_accum_dtype": "fp32"}, bf16={"enabled": True, "immediate_grad_update": True})
+        config(1, data_types={"grad_accum_dtype": "fp32"}, bf16={"enabled": True, "immediate_grad_update": True}),
+        since="0.19.9",
     ),
     "kept_in_fp32": in_bf16(config(3, data_types={"keep_in_fp32_modules": ["unused"]}), since="0.20"),
     "bf16_master_2": in_bf16(config(2, bf16=LOW_MASTER), since="0.18.9"),

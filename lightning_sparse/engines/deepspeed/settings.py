@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import deepspeed
+import torch
 from deepspeed.pipe import PipelineModule
 from torch import nn
 
@@ -92,12 +94,28 @@ def check_engine(engine: Any) -> None:
     _check(engine.config, engine.module)
     if mode := parallelism_of(engine):
         raise _refused(mode, "the model is split that way", _PLAIN_ZERO)
-    accumulates_in_stage_2 = engine.zero_optimization_stage() == 2 and engine.gradient_accumulation_steps() > 1
-    if accumulates_in_stage_2 and not engine.zero_cpu_offload() and release() < (0, 18, 9):
-        cause = "early 0.18 releases keep only the last batch of each window"
-        raise _refused("accumulation in stage 2", cause, "Install DeepSpeed 0.18.9 or later, or use stage 1 or 3.")
+    _refuse_faults_of_older_releases(engine)
     if any(getattr(parameter, "use_muon", False) for parameter in engine.module.parameters()):
         raise _refused("Muon", "use_muon on a parameter", "Use another optimizer, such as AdamW.")
+
+
+def _refuse_faults_of_older_releases(engine: Any) -> None:
+    """With these, DeepSpeed's own gradients are wrong. Each is admitted from the first release that was seen right."""
+    stage, offloads = engine.zero_optimization_stage(), engine.zero_cpu_offload()
+    if offloads or stage == 3:
+        return
+    mixes_types = engine.get_data_types() == (torch.bfloat16, torch.float32)
+    faults = [
+        ("accumulate_grad_batches in stage 2", stage == 2 and engine.gradient_accumulation_steps() > 1, (0, 18, 9)),
+        ("contiguous_gradients=False", not engine.zero_contiguous_gradients(), (0, 19, 9)),
+        ("grad_accum_dtype='fp32' in bf16 stage 1", stage == 1 and mixes_types, (0, 19, 9)),
+    ]
+    for setting, in_use, mended in faults:
+        if in_use and release() < mended:
+            raise SparsityError(
+                f"With {setting}, older releases of DeepSpeed lose gradients, and this is {deepspeed.__version__}. "
+                f"Install DeepSpeed {'.'.join(map(str, mended))} or later, or do without that setting."
+            )
 
 
 def _check(config: Mapping[str, Any], model: nn.Module) -> None:
