@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from lightning_sparse.groups.discovery.blocks import attribute, is_transposed_linear
 from lightning_sparse.groups.discovery.registry import registered_blocks
 from lightning_sparse.groups.discovery.rules.layers import CONVOLUTIONS, loses_whole_groups
-from lightning_sparse.groups.discovery.running import BATCH_NORMS
+from lightning_sparse.groups.discovery.running import BATCH_NORMS, INSTANCE_NORMS
 
 _UNBATCHED_DIMS = {nn.InstanceNorm1d: 2, nn.InstanceNorm2d: 3, nn.InstanceNorm3d: 4}
-_NORMS = (*BATCH_NORMS, *_UNBATCHED_DIMS)
+_NORMS = (*BATCH_NORMS, *INSTANCE_NORMS)
 
 
 def size_attributes(model: nn.Module) -> dict[str, int]:
@@ -62,7 +62,7 @@ def measuring_bare_norms(model: nn.Module) -> Iterator[None]:
 
 
 def _measure_input(norm: Any, inputs: tuple[Tensor, ...]) -> None:
-    unbatched = inputs[0].ndim == _UNBATCHED_DIMS.get(type(norm))
+    unbatched = any(isinstance(norm, kind) and inputs[0].ndim == dims for kind, dims in _UNBATCHED_DIMS.items())
     norm.num_features = inputs[0].shape[0 if unbatched else 1]
 
 
