@@ -7,12 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
+from torchmetrics.utilities.distributed import gather_all_tensors
 
 from lightning_sparse.engines import is_whole, placement_of
+from lightning_sparse.engines.base import collective_device
 from lightning_sparse.groups.resolve import Groups, is_elementwise, resolve_groups
 from lightning_sparse.projection.elementwise import ElementProjector
 from lightning_sparse.projection.grouped import GroupProjector
 from lightning_sparse.reading import LayerReading
+
+
+def _gather(state: Tensor, group: Any = None) -> list[Tensor]:
+    """The state is on the CPU after a fit, or if the metric is no part of the model, and NCCL would refuse it there."""
+    parts = gather_all_tensors(state.to(collective_device(group, state.device)), group)
+    return [part.to(state.device) for part in parts]
 
 
 class _ShareOfModel(Metric):
@@ -22,7 +30,7 @@ class _ShareOfModel(Metric):
     whole: Tensor
 
     def __init__(self, groups: Groups, exclude: Sequence[str], example_input: Any, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**{"dist_sync_fn": _gather, **kwargs})
         self._groups, self._exclude, self._example_input = groups, exclude, example_input
         # Every rank holds the whole model's counts, so adding them over ranks leaves the share as it is.
         self.add_state("part", torch.tensor(0), dist_reduce_fx="sum")

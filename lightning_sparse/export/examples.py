@@ -44,7 +44,7 @@ def _filled(tensor: torch.Tensor) -> torch.Tensor:
     """An ``example_input_array`` often gives only a shape, in zeros or raw memory, on which a check proves little."""
     if not tensor.is_floating_point() or not tensor.numel() or 1e-6 < tensor.abs().max() < 1e6:
         return tensor
-    return torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0)).to(tensor)
+    return torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(tensor)
 
 
 def _random_inputs(model: nn.Module) -> dict[str, Any]:
@@ -65,10 +65,10 @@ def _random_input(config: Any, main_input: str) -> dict[str, torch.Tensor] | Non
     if main_input == "input_ids" and hasattr(config, "vocab_size"):
         # RoBERTa's positions start at two.
         length = min(_TOKENS, getattr(config, "max_position_embeddings", _TOKENS + 2) - 2)
-        tokens = torch.randint(config.vocab_size, (1, length), generator=generator)
+        tokens = torch.randint(config.vocab_size, (1, length), generator=generator, device="cpu")
         return {"input_ids": tokens} | ({"decoder_input_ids": tokens} if config.is_encoder_decoder else {})
     if main_input == "pixel_values" and hasattr(config, "num_channels"):
         size = getattr(config, "image_size", 224)
         height, width = (size, size) if isinstance(size, int) else size
-        return {"pixel_values": torch.randn(1, config.num_channels, height, width, generator=generator)}
+        return {"pixel_values": torch.randn(1, config.num_channels, height, width, generator=generator, device="cpu")}
     return None

@@ -13,7 +13,7 @@ from lightning_sparse.groups.names import plain_name, unwrap
 
 def group_norms(model: nn.Module, family: GroupFamily) -> Tensor:
     """Each group's Euclidean norm over all its members, on the CPU. In float64, so only a zero group gives zero."""
-    squares = torch.zeros(group_count(model, family), dtype=torch.float64)
+    squares = torch.zeros(group_count(model, family), dtype=torch.float64, device="cpu")
     for part, groups in _member_parts(model, family):
         rows = part.reshape(len(part), -1).cpu()
         squares.index_add_(0, groups, torch.linalg.vector_norm(rows, dim=1, dtype=torch.float64).square())
@@ -36,7 +36,7 @@ def group_count(model: nn.Module, family: GroupFamily) -> int:
 
 def groups_of_indices(span: Span, shape: Sequence[int], count: int) -> Tensor:
     """The group that each index of a span belongs to."""
-    return torch.repeat_interleave(torch.tensor(part_widths(span.length(shape), count)))
+    return torch.repeat_interleave(torch.tensor(part_widths(span.length(shape), count), device="cpu"))
 
 
 def _parameter(model: nn.Module, name: str) -> Tensor:

@@ -99,7 +99,7 @@ class GroupTarget:
             self.schedule.goal(round_ + 1),
             fill=round_ + 1 == self.schedule.rounds,
         )
-        new = torch.zeros(len(saliency), dtype=torch.bool)
+        new = torch.zeros(len(saliency), dtype=torch.bool, device="cpu")
         for flags, groups in zip(new.split(self._sizes), self._placement.agree(chosen), strict=True):
             flags[groups] = True
         new = new.to(norm.device)
