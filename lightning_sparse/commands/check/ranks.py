@@ -23,7 +23,7 @@ class Ranks:
 
     def __init__(self, rank: int) -> None:
         self.rank, self.count = rank, 1
-        self._store: dist.Store = dist.HashStore()
+        self._store: Any = dist.HashStore()  # The stubs of Store lack append.
 
     def connect(self, strategy: Any) -> None:
         if strategy.world_size > 1:
