@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
+OLDEST := torch==2.9.0 lightning==2.4.0 pytorch-lightning==2.4.0 deepspeed==0.18.0
 
 .PHONY: demo test test-oldest lint
 
@@ -12,9 +13,13 @@ demo: $(VENV)/installed-demo
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The oldest torch, Lightning and DeepSpeed that pyproject.toml admits, in an environment of their own.
-test-oldest:
-	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
+# The tests with the oldest releases that pyproject.toml admits, in an environment of their own.
+test-oldest: .venv-oldest.txt
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=$<
+
+.venv-oldest.txt: constraints.txt Makefile
+	grep -vE '^(torch|lightning|pytorch-lightning|deepspeed)==' $< > $@
+	printf '%s\n' $(OLDEST) >> $@
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
+from torch.distributed.fsdp import MixedPrecision
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -22,8 +23,7 @@ CHECKS = [
     *(("collectives", engine, case) for engine in MAIN for case in (None, "hspg", "target_hspg")),
     *(("collectives", engine, "obprox_sg") for engine in ("zero2", "fsdp2")),
     *(("in_bf16", engine, case) for engine in BF16 for case in ("hspg", "prox_svrg")),
-    ("in_bf16", "fsdp2", "hspg"),
-    ("in_bf16", "fsdp2", "prox_svrg"),
+    *(("in_bf16", engine, case) for engine in ("fsdp1", "fsdp2") for case in ("hspg", "prox_svrg")),
     *(("wrapped", engine) for engine in MAIN),
     *(("metrics", engine) for engine in MAIN),
     *(("targets", engine, target) for engine in ("ddp", "zero3") for target in (0.1, 0.5, 0.9)),
@@ -105,18 +105,20 @@ def test_a_step_on_single_entries_adds_no_collective(result, engine):
 
 
 def in_bf16(engine, case):
-    if engine == "fsdp2":
+    if engine.startswith("fsdp"):
         module, seen = module_for(engine), {}
         module.compute_dtype = torch.bfloat16
         module.net[2].register_forward_hook(lambda layer, *_: seen.update(weight=layer.weight.detach().clone()))
 
         def both(trainer):
             with torch.no_grad():
-                module(torch.zeros(1, problem.FEATURES))
-            module.net.reshard()
+                trainer.model(torch.zeros(1, problem.FEATURES))
+            if engine == "fsdp2":
+                module.net.reshard()
             return {"net.2.weight": whole_weights(trainer)["net.2.weight"]}, {"net.2.weight": seen["weight"]}, None
 
-        return fit(engine, problem.callback(case), module=module, keep=both)
+        options = {"mixed_precision": MixedPrecision(torch.bfloat16)} if engine == "fsdp1" else {}
+        return fit(engine, problem.callback(case), module=module, keep=both, strategy_options=options)
 
     def all_three(trainer):
         from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint
@@ -134,7 +136,7 @@ def in_bf16(engine, case):
 
 
 @pytest.mark.parametrize("case", ["hspg", "prox_svrg"])
-@pytest.mark.parametrize("engine", [*BF16, "fsdp2"])
+@pytest.mark.parametrize("engine", [*BF16, "fsdp1", "fsdp2"])
 def test_in_bf16_the_master_the_working_weights_and_the_checkpoint_agree(result, engine, case):
     master, working, consolidated = result("in_bf16", engine, case, rank=1)
     assert problem.zeros(master) > 0

@@ -171,6 +171,9 @@ EQUAL = {
     "fsdp2_kept_after_forward": Setting("fsdp2", options(), fully_sharded(reshard_after_forward=False)),
     "fsdp2_offload": Setting("fsdp2", options(), fully_sharded(offload_policy=fsdp.CPUOffloadPolicy(pin_memory=False))),
     "fsdp2_no_sync": Setting("fsdp2", options(), syncs_only_at_a_step, accumulation=2),
+    "fsdp2_divide_factor": Setting(
+        "fsdp2", options(), fully_sharded(then=lambda unit: unit.set_gradient_divide_factor(2.0))
+    ),
     "fsdp2_hybrid": Setting("fsdp2", options(), fully_sharded(hybrid_mesh), ranks=4),
     "fsdp2_partly_resharded": Setting("fsdp2", options(), fully_sharded(reshard_after_forward=2), ranks=4),
 }
@@ -195,7 +198,9 @@ def equal(name, method):
     if not dist.is_initialized():
         dist.init_process_group("gloo")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch.Tensor, "pin_memory", lambda tensor, *_, **__: tensor)  # Pinning needs a GPU.
+        # FSDP's offload pins memory and waits for a stream, and torch can do neither without a GPU.
+        patch.setattr(torch.Tensor, "pin_memory", lambda tensor, *_, **__: tensor.clone())
+        patch.setattr(torch.cpu.Stream, "synchronize", lambda stream: None, raising=False)
         return run(EQUAL[name], method)
 
 
@@ -209,6 +214,12 @@ def in_backward(parameters):
     parameters = list(parameters)
     _apply_optimizer_in_backward(torch.optim.SGD, parameters, {"lr": 0.1})
     return torch.optim.SGD(parameters, lr=0.1)
+
+
+def all_but_the_stem(module):
+    mesh = module.device_mesh["data_parallel"]
+    for unit in (module.net[0], module.net[2], module.net[5], module.tied):
+        fsdp.fully_shard(unit, mesh=mesh, ignored_params=set(module.net[0].parameters()))
 
 
 def delayed(module):
@@ -227,8 +238,10 @@ REFUSED = {
     "delay_all_reduce_named_params": Setting("ddp", delayed),
     "mixed_precision": Setting("ddp", options(mixed_precision=_MixedPrecision(torch.bfloat16, torch.bfloat16))),
     "apply_optimizer_in_backward": Setting("ddp", options(), lambda: with_optimizer(in_backward)),
+    "cpu_offload": Setting("fsdp1", in_units(cpu_offload=True), accumulation=2),
     "NO_SHARD": Setting("fsdp1", in_units(sharding_strategy="NO_SHARD"), channels_last),
     "ignored_states": Setting("fsdp1", lambda module: units(module, ignored_states=[module.net[0]])),
+    "ignored_params": Setting("fsdp2", options(), lambda: Net(shard=all_but_the_stem)),
     "shard_placement_fn": Setting(
         "fsdp2", options(), fully_sharded(shard_placement_fn=lambda p: Shard(2) if p.ndim == 4 else None)
     ),

@@ -121,6 +121,7 @@ class SteppingEngine(Engine):
     @torch.enable_grad()
     def _backward(self, run: Pass) -> None:
         if (loss := run()) is not None:
+            _clear(trained.parameter for trained in self._trained.values())  # FSDP's offload brings old ones back.
             (loss * self._loss_scale).backward()
 
     def _add_gradient(self, total: PerShard, run: Pass) -> bool:

@@ -35,6 +35,12 @@ def check_trainer(trainer: Any, settings: Settings) -> None:
             f"{settings.method} runs training_step again for extra gradients, which it cannot do under manual "
             "optimization or with dataloader_iter. Use automatic optimization, or HSPG with a fixed epsilon."
         )
+    offloads = getattr(getattr(trainer.strategy, "cpu_offload", None), "offload_params", False)
+    if settings.takes_snapshots and offloads and trainer.accumulate_grad_batches > 1:
+        raise SparsityError(
+            f"FSDP's cpu_offload keeps only the last batch's gradient, so {settings.method} cannot correct it under "
+            "accumulate_grad_batches. Turn one of the two off, or use FSDP2's offload_policy."
+        )
     if settings.method and trainer.strategy.handles_gradient_accumulation and trainer.accumulate_grad_batches > 1:
         warnings.warn(
             f"Lightning and DeepSpeed each divide the loss by accumulate_grad_batches. Adam does not mind, but "
