@@ -50,12 +50,17 @@ class SparseCLI(LightningCLI):
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().__init__(
                 args=args,
-                parser_class=_Parser,
                 parser_kwargs={"prog": "lightning-sparse"},
                 # A resumed run, or one logged to W&B, shares its folder with an earlier one.
                 save_config_kwargs={"overwrite": True},
                 **kwargs,
             )
+
+    @override
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = super().init_parser(**kwargs)
+        parser.__class__ = _Parser  # Lightning 2.4 has no parser_class.
+        return parser
 
     @override
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
