@@ -2,10 +2,12 @@
 
 import shutil
 import warnings
+from importlib.metadata import version
 
 import pytest
 import pytorch_lightning as pl
 import torch
+from packaging.version import Version
 from torch import nn
 
 import lightning_sparse as ls
@@ -25,6 +27,8 @@ RUNS = {
     "fsdp1": ("fsdp1", "32-true", {}, {}),
     "fsdp2": ("fsdp2", "32-true", {}, {}),
 }
+if Version(version("deepspeed")) < Version("0.19.9"):  # The callback refuses that setting there.
+    del RUNS["bf16_optimizer"]
 ZERO_RUNS = [name for name, (engine, *_) in RUNS.items() if engine.startswith("zero")]
 
 
@@ -131,7 +135,7 @@ def test_a_zero_checkpoint_gives_the_master_weights_exactly(runs, name):
     assert torch.equal(loaded["net.5.weight"].bfloat16(), Awkward().net[5].weight.bfloat16())
 
 
-@pytest.mark.parametrize("name", ["bf16_optimizer", "round_robin"])
+@pytest.mark.parametrize("name", [name for name in ZERO_RUNS if name != "zero3"])
 def test_master_weights_in_an_unknown_order_are_not_believed(runs, name, tmp_path):
     checkpoint = shutil.copytree(runs[0] / f"{name}.ckpt", tmp_path / "copy")
     (file,) = checkpoint.rglob("*model_states.pt")
@@ -142,6 +146,7 @@ def test_master_weights_in_an_unknown_order_are_not_believed(runs, name, tmp_pat
         assert_computes(ls.load_weights(checkpoint, Awkward()), runs[1][name]["scores"])
 
 
+@pytest.mark.skipif("bf16_optimizer" not in RUNS, reason="needs a newer DeepSpeed")
 def test_a_bf16_optimizers_folder_without_one_ranks_file_is_refused(runs, tmp_path):
     checkpoint = shutil.copytree(runs[0] / "bf16_optimizer.ckpt", tmp_path / "copy")
     min(checkpoint.rglob("*optim_states.pt")).unlink()
