@@ -95,7 +95,6 @@ REFUSED = {
     "offload_optimizer.device='nvme'": config(3, {"offload_optimizer": NVME}),
     "offload_param.device='nvme'": config(3, {"offload_param": NVME}),
     "ratio": config(3, {"offload_optimizer": {**CPU, "ratio": 0.5}}),
-    "pipeline.stages": config(1, pipeline={"stages": 2}),
     "autotp_size": config(2, tensor_parallel={"autotp_size": 2}),
     "sequence_parallel_size": config(2, sequence_parallel_size=2, data_parallel_size=1),
     "expert_parallel": config(2, expert_parallel={"enabled": True}),

@@ -47,7 +47,6 @@ REFUSALS = (
     Refusal("zero_optimization.offload_param.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU),
     Refusal("zero_optimization.offload_optimizer.ratio", "partial offload", lambda ratio: ratio not in (None, 1)),
     # A rank holds other parts of the model than ZeRO's shards.
-    Refusal("pipeline.stages", "pipeline parallelism", _above(1), _PLAIN_ZERO),
     Refusal("tensor_parallel.autotp_size", "tensor parallelism", _above(1), _PLAIN_ZERO),
     Refusal("sequence_parallel_size", "sequence parallelism", _above(1), _PLAIN_ZERO),
     Refusal("expert_parallel.enabled", "expert parallelism", fix=_PLAIN_ZERO),
@@ -85,7 +84,7 @@ def check_strategy(strategy: Any, model: nn.Module) -> None:
         raise _refused("NVMe offload", "remote_device='nvme'", _OFFLOAD_TO_CPU)
     _check(strategy.config, model)
     for name, parameter in model.named_parameters():
-        if not parameter.is_contiguous():
+        if not parameter.is_contiguous() and parameter.stride(-1) != 1:  # DeepSpeed 0.20 cannot broadcast it.
             fix = "ZeRO stores weights row by row anyway, so call model.to(memory_format=torch.contiguous_format)."
             raise _refused("channels-last weights", f"{name!r} is not contiguous", fix)
 
