@@ -61,8 +61,8 @@ def _own_class(layer: nn.Module) -> Any:
 
 
 def _own_state(layer: nn.Module) -> dict[str, Any]:
-    state = {}
-    for name, value in layer.__getstate__().items():  # type: ignore[attr-defined]
+    state: dict[str, Any] = {}
+    for name, value in layer.__getstate__().items():
         if isinstance(value, dict):
             # ZeRO-3 swaps the dictionary of parameters for a class of its own. Hooks and FSDP2's state lie in others.
             kept = {key: item for key, item in value.items() if not _is_engines(item)}
