@@ -13,10 +13,10 @@ from transformers import BertConfig, BertModel
 from transformers.models.bert.modeling_bert import BertLayer
 
 import lightning_sparse as ls
-from lightning_sparse import sparsifier
-from tests.engines import distributed_trainer
-from tests.launching import launch
-from tests.problem import Batches
+from lightning_sparse.run import sparsifier
+from tests.helpers.engines import distributed_trainer
+from tests.helpers.launching import launch
+from tests.helpers.problem import Batches
 
 ENGINES = ("ddp", "zero2", "zero3", "fsdp1", "fsdp2")
 

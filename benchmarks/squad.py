@@ -22,7 +22,7 @@ from squad_baseline import IMPORTANCES, prune
 import lightning_sparse as ls
 from lightning_sparse.commands.fit import SparseCLI
 from lightning_sparse.recipes.squad import Question, answer_questions, read_questions, score_answers
-from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
+from lightning_sparse.recipes.squad.encoders import load_encoder, load_tokenizer
 from lightning_sparse.recipes.squad.windows import Windows, model_inputs
 
 MODEL = "distilbert/distilbert-base-cased-distilled-squad"

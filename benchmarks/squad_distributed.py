@@ -19,7 +19,7 @@ import torch
 
 import lightning_sparse as ls
 from lightning_sparse.recipes.squad import answer_questions, read_questions
-from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
+from lightning_sparse.recipes.squad.encoders import load_encoder, load_tokenizer
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 COMMAND = ["-m", "lightning_sparse.cli"]

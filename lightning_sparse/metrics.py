@@ -10,11 +10,11 @@ from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from lightning_sparse.engines import is_whole, placement_of
-from lightning_sparse.engines.base import collective_device
 from lightning_sparse.groups.resolve import Groups, is_elementwise, resolve_groups
-from lightning_sparse.projection.elementwise import ElementProjector
-from lightning_sparse.projection.grouped import GroupProjector
-from lightning_sparse.reading import LayerReading
+from lightning_sparse.projection.census import LayerReading
+from lightning_sparse.projection.element_projector import ElementProjector
+from lightning_sparse.projection.group_projector import GroupProjector
+from lightning_sparse.sharding.placement import collective_device
 
 
 def _gather(state: Tensor, group: Any = None) -> list[Tensor]:

@@ -9,24 +9,25 @@ from typing import Any, Literal
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lightning_sparse import checkpoints
-from lightning_sparse.durations import Duration, RunLength
+from lightning_sparse.callback import SparsityCallback
+from lightning_sparse.drivers.handover import install_callback, install_logging
 from lightning_sparse.engines import engine_for, is_whole
-from lightning_sparse.engines.patching import replaced
 from lightning_sparse.engines.stepping import SteppingEngine
-from lightning_sparse.engines.torch_internals import UNSCALES_ITS_GRADIENTS
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import unwrap
 from lightning_sparse.groups.structure import Structure
-from lightning_sparse.handover import install_callback, install_logging
-from lightning_sparse.isolation import RandomState
-from lightning_sparse.loaders import snapshot_pass
 from lightning_sparse.methods.base import Method
-from lightning_sparse.objective import TrainingData
-from lightning_sparse.settings import Settings
-from lightning_sparse.sparsifier import Sparsifier
-from lightning_sparse.trainer.grouping import structure_for
+from lightning_sparse.passes.isolation import RandomState
+from lightning_sparse.passes.loaders import snapshot_pass
+from lightning_sparse.passes.objective import TrainingData
+from lightning_sparse.run import stored_state
+from lightning_sparse.run.grouping import structure_for
+from lightning_sparse.run.settings import Settings
+from lightning_sparse.run.sparsifier import Sparsifier
+from lightning_sparse.support.durations import Duration, RunLength
+from lightning_sparse.support.patching import replaced
+from lightning_sparse.support.torch_internals import UNSCALES_ITS_GRADIENTS
 
 
 class SparseOptimizer(Optimizer):
@@ -86,7 +87,7 @@ class SparseOptimizer(Optimizer):
         self._state_to_load: dict[str, Any] | None = None
         self._loss_fn_on_a_batch: Callable[[], Any] | None = None
         self._skipped_steps, self._awaits_step = 0, True
-        self._callback = install_callback(model, options)
+        self._callback = install_callback(model, lambda: SparsityCallback(**options))
         if self._callback is None and (self._settings.groups != "auto" or self._example_input is not None):
             self._found  # noqa: B018  (bad groups are refused now, not at the first step)
         if self._callback is None:
@@ -198,24 +199,24 @@ class SparseOptimizer(Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state, with the method's under one more key. Under FSDP, call it on every rank."""
         state = self._sparsity_state()
-        return self.optimizer.state_dict() | ({} if state is None else {checkpoints.KEY: state})
+        return self.optimizer.state_dict() | ({} if state is None else {stored_state.KEY: state})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state = state_dict.get(checkpoints.KEY)
+        state = state_dict.get(stored_state.KEY)
         self._skipped_steps = 0 if state is None else state.get("skipped_steps", 0)
         if state is not None and self._started is not None:
             self._started.load_state_dict(state)
         elif state is not None and self._callback is None:
-            checkpoints.check_settings(state, self._settings)
+            stored_state.check_settings(state, self._settings)
             self._state_to_load = state
         elif self._callback is None and state_dict.get("state"):
             warnings.warn(
-                f"This optimizer state has no {checkpoints.KEY!r} key, so the sparsity schedule starts from its "
+                f"This optimizer state has no {stored_state.KEY!r} key, so the sparsity schedule starts from its "
                 "beginning. That is right for a dense run's state. Otherwise, save that key of state_dict() too.",
                 SparsityWarning,
                 stacklevel=2,
             )
-        self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != checkpoints.KEY})
+        self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != stored_state.KEY})
 
     def _sparsity_state(self) -> dict[str, Any] | None:
         if self._started is None:

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import lightning_sparse as ls
-from tests.logged_runs import Classifier, count_zero_rows, fit, samples
+from tests.helpers.logged_runs import Classifier, count_zero_rows, fit, samples
 
 ACCURACY = {0.0: 0.90, 1e-1: 0.10, 1e-2: math.nan, 1e-3: 0.89, 1e-4: 0.91, 1e-5: 0.90}
 

@@ -16,9 +16,9 @@ from lightning_sparse.export import compact, compare, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.examples import has_example
 from lightning_sparse.export.folder import local_folder
-from lightning_sparse.export.locations import Location
+from lightning_sparse.files.locations import Location
+from lightning_sparse.files.text import open_text
 from lightning_sparse.groups.structure import Structure
-from lightning_sparse.recipes.files import open_text
 
 _CONFIG = "config.yaml"
 _CONFIG_DEPTH = 4  # W&B runs keep checkpoints in PROJECT/ID/checkpoints, under the folder with the config.

@@ -14,7 +14,7 @@ from typing_extensions import override
 
 from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.errors import SparsityError, SparsityWarning, import_extra
-from lightning_sparse.recipes.files import open_text
+from lightning_sparse.files.text import open_text
 
 
 class _Parser(LightningArgumentParser):

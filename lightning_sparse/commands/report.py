@@ -6,8 +6,8 @@ from pathlib import Path
 
 from lightning_sparse.errors import SparsityError, import_extra
 from lightning_sparse.reporting import keys
+from lightning_sparse.reporting.logged_run import Run
 from lightning_sparse.reporting.readers import read_runs
-from lightning_sparse.reporting.run import Run
 
 
 def main(argv: list[str]) -> None:

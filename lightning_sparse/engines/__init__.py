@@ -6,8 +6,9 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from lightning_sparse.engines.base import Engine, Placement
 from lightning_sparse.engines.replicated import ReplicatedEngine, replicated_placement
+from lightning_sparse.sharding.engine import Engine
+from lightning_sparse.sharding.placement import Placement
 
 
 def engine_for(model: nn.Module, optimizer: Optimizer, scaler: Any = None) -> Engine:

@@ -13,14 +13,14 @@ from torch.distributed import tensor as dtensor
 from torch.distributed.fsdp import FlatParameter, FSDPModule, FullyShardedDataParallel
 from torch.optim import Optimizer
 
-from lightning_sparse.engines import torch_internals
-from lightning_sparse.engines.base import Placement, Shard, collective_device, memory_order
 from lightning_sparse.engines.replicated import whole_shard
 from lightning_sparse.engines.stepping import SteppingEngine, Trained, trained_parameters
-from lightning_sparse.engines.torch_internals import FlatPlace
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.names import named_parameters
-from lightning_sparse.trainer.internals import trainer_of
+from lightning_sparse.sharding.placement import Placement, Shard, collective_device, memory_order
+from lightning_sparse.support import torch_internals
+from lightning_sparse.support.lightning_internals import trainer_of
+from lightning_sparse.support.torch_internals import FlatPlace
 
 
 class FSDPPlacement(Placement):

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from lightning_sparse.engines import torch_internals
-from lightning_sparse.engines.base import Pass, PerShard, Placement, Shard, memory_order, working_dtype
 from lightning_sparse.engines.stepping import SteppingEngine, Trained, trained_parameters
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.names import named_parameters
+from lightning_sparse.sharding.engine import Pass
+from lightning_sparse.sharding.placement import PerShard, Placement, Shard, memory_order, working_dtype
+from lightning_sparse.support import torch_internals
 
 
 class ReplicatedPlacement(Placement):

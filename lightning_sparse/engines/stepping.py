@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lightning_sparse.engines import torch_internals
-from lightning_sparse.engines.base import Engine, Pass, PerShard, Update, accumulate
-from lightning_sparse.engines.patching import replaced
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.sharding.engine import Engine, Pass, Update, accumulate
+from lightning_sparse.sharding.placement import PerShard
+from lightning_sparse.support import torch_internals
+from lightning_sparse.support.patching import replaced
 
 
 @dataclass(frozen=True)

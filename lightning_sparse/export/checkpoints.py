@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.export.locations import Location
-from lightning_sparse.export.zero import read_zero
+from lightning_sparse.export.zero_checkpoints import read_zero
+from lightning_sparse.files.locations import Location
 from lightning_sparse.groups.names import plain_name
 
 Model = TypeVar("Model", bound=nn.Module)

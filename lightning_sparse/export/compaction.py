@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.export.cutting import cut_copy, indices_to_keep, named_tensors, require_whole
 from lightning_sparse.export.examples import made_up_example, own_example
-from lightning_sparse.export.sizes import measuring_bare_norms
+from lightning_sparse.export.size_attributes import measuring_bare_norms
 from lightning_sparse.groups.discovery.find import NOT_RUN, find_groups
 from lightning_sparse.groups.discovery.running import bind_example, run_example, tensors_in, trial_run
 from lightning_sparse.groups.family import GroupFamily

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from lightning_sparse.engines import is_whole
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.export.sizes import set_size_attributes, sizes_after_cut
+from lightning_sparse.export.size_attributes import set_size_attributes, sizes_after_cut
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import plain_name
 from lightning_sparse.groups.whole import group_norms, groups_of_indices
-from lightning_sparse.trainer.internals import forget_compiler
+from lightning_sparse.support.lightning_internals import forget_compiler
 
 Masks = dict[tuple[Tensor, int], Tensor]
 """For a dimension of a parameter or buffer, which indices stay."""

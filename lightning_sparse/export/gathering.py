@@ -13,7 +13,7 @@ from torch.distributed.fsdp import FSDPModule
 
 from lightning_sparse.engines import placement_of
 from lightning_sparse.groups.names import first_names, plain_name
-from lightning_sparse.trainer.internals import forget_compiler
+from lightning_sparse.support.lightning_internals import forget_compiler
 
 _ENGINES = ("deepspeed.", "torch.distributed.")
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.cutting import named_tensors, require_whole
 from lightning_sparse.export.folder import RECORD, WEIGHTS, local_folder, read_folder, write_folder
-from lightning_sparse.export.pretrained import build_pretrained, describe_pretrained
-from lightning_sparse.export.sizes import set_size_attributes, size_attributes
+from lightning_sparse.export.hugging_face_record import build_pretrained, describe_pretrained
+from lightning_sparse.export.size_attributes import set_size_attributes, size_attributes
 from lightning_sparse.groups.names import plain_name, unwrap
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -1,0 +1,1 @@
+"""Which entries of which parameters form groups, what removing them saves, and how they are found."""

@@ -9,6 +9,7 @@ from torch import nn
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.family import GroupFamily, Span
+from lightning_sparse.groups.layer_kinds import output_dim
 from lightning_sparse.groups.names import first_names, matches, named_parameters, plain_name, unwrap
 from lightning_sparse.groups.structure import Structure
 
@@ -72,7 +73,7 @@ def is_elementwise(structure: Structure) -> bool:
 def _layer_structure(model: nn.Module, shapes: Shapes, *, elementwise: bool) -> Structure:
     families, left_out = [], {}
     for path, module in model.named_modules():
-        if (dim := _output_dim(module)) is None:
+        if (dim := output_dim(module)) is None:
             continue
         prefix = plain_name(path) and f"{plain_name(path)}."
         name, weight, bias = plain_name(path) or "weight", f"{prefix}weight", f"{prefix}bias"
@@ -84,14 +85,6 @@ def _layer_structure(model: nn.Module, shapes: Shapes, *, elementwise: bool) -> 
             has_bias = bias in shapes and shapes[bias][0] == shapes[weight][dim]
             families.append(GroupFamily(name, {weight: dim, bias: 0} if has_bias else {weight: dim}, kind="rows"))
     return Structure(tuple(families), left_out)
-
-
-def _output_dim(module: nn.Module) -> int | None:
-    if isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
-        return 0
-    transposed = isinstance(module, nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d)
-    is_gpt2_linear = type(module).__name__ == "Conv1D"
-    return 1 if transposed or is_gpt2_linear else None
 
 
 def _with_first_names(structure: Structure, aliases: Mapping[str, str]) -> Structure:

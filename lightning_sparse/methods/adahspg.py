@@ -9,14 +9,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.methods.base import Method, Run, check_epsilon, check_number
 from lightning_sparse.methods.hspg_tuning import Probe, largest_safe_epsilon
+from lightning_sparse.methods.phase import Phase
 from lightning_sparse.methods.prox_svrg import SVRGPolicy
 from lightning_sparse.projection.base import Slope
-from lightning_sparse.projection.grouped import GroupProjector
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import EnhancedHalfSpace, Proximal, Sums, half_space_set
+from lightning_sparse.projection.census import count_zero_groups
+from lightning_sparse.projection.group_projector import GroupProjector
+from lightning_sparse.projection.rules import EnhancedHalfSpace, Proximal, Sums, half_space_set
+from lightning_sparse.sharding.engine import BaseStep
 
 _LOWEST_EPSILON, _HIGHEST_EPSILON = 0.001, 0.999
 _SAFE_EPSILON = 0.5
@@ -86,7 +87,7 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
         if self.phase == Phase.SVRG:
             self.keep_snapshot(gradient)
 
-        zeros = sum(layer.zero_groups for layer in run.projector.census().layers)
+        zeros = count_zero_groups(run.projector.census().layers)
         self._adapt_epsilon(math.hypot(half_space, proximal), zeros)
         self.lowest_ratios = None
         self.epochs = [*self.epochs[-1:], {"half_space": self.phase == Phase.HALF_SPACE, "zeros": zeros}]

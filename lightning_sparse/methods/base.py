@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
 
-from lightning_sparse.durations import RunLength
-from lightning_sparse.engines.base import BaseStep, Engine, PerShard
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.objective import TrainingData, full_gradient
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.passes.objective import TrainingData, full_gradient
 from lightning_sparse.projection.base import Projector, Rates
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import Rule
+from lightning_sparse.projection.rules import Rule
+from lightning_sparse.sharding.engine import BaseStep, Engine
+from lightning_sparse.sharding.placement import PerShard
+from lightning_sparse.support.durations import RunLength
 
 
 @dataclass(frozen=True)

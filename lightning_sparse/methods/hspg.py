@@ -8,13 +8,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_sparse.durations import Duration, check_duration
-from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.methods.base import Method, Policy, Run, check_epsilon
 from lightning_sparse.methods.hspg_tuning import Probe, is_stationary, largest_safe_epsilon
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import HalfSpace, Proximal
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.projection.rules import HalfSpace, Proximal
+from lightning_sparse.sharding.engine import BaseStep
+from lightning_sparse.support.durations import Duration, check_duration
 
 _LATEST_AUTOMATIC_SWITCH = 0.75
 _PROBE_STEPS = 100

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lightning_sparse.methods.base import Run
 from lightning_sparse.projection.base import Slope
-from lightning_sparse.projection.grouped import GroupProjector
-from lightning_sparse.rules import Rule, Scalar, Sums, trial_dot_start
+from lightning_sparse.projection.group_projector import GroupProjector
+from lightning_sparse.projection.rules import Rule, Scalar, Sums, trial_dot_start
 
 _WINDOW = 8
 _NEGLIGIBLE = 1e-3

@@ -6,13 +6,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_sparse.durations import Duration, check_duration
-from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.methods.base import Method, Policy, Run
+from lightning_sparse.methods.phase import Phase
 from lightning_sparse.projection.base import Slope
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import ORTHANT, Either, Proximal
+from lightning_sparse.projection.rules import ORTHANT, Either, Proximal
+from lightning_sparse.sharding.engine import BaseStep
+from lightning_sparse.support.durations import Duration, check_duration
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """No penalty: the base optimizer's step, for a run that has only a target."""
 
-from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.methods.base import Policy
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import Unchanged
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.projection.rules import Unchanged
+from lightning_sparse.sharding.engine import BaseStep
 
 
 class PlainPolicy(Policy[None]):

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from lightning_sparse.engines.base import BaseStep
 from lightning_sparse.methods.base import Method, Policy, Run
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import Proximal
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.projection.rules import Proximal
+from lightning_sparse.sharding.engine import BaseStep
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from lightning_sparse.engines.base import BaseStep, PerShard
 from lightning_sparse.methods.base import M, Method, Policy, Run
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import Proximal
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.projection.rules import Proximal
+from lightning_sparse.sharding.engine import BaseStep
+from lightning_sparse.sharding.placement import PerShard
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import torch
 
-from lightning_sparse.engines.base import BaseStep, PerShard, working_dtype
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.methods.base import Method, Policy, Run, check_number
-from lightning_sparse.reading import Phase
-from lightning_sparse.rules import Proximal
+from lightning_sparse.methods.phase import Phase
+from lightning_sparse.projection.rules import Proximal
+from lightning_sparse.sharding.engine import BaseStep
+from lightning_sparse.sharding.placement import PerShard, working_dtype
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_sparse.engines.base import BaseStep
-from lightning_sparse.reading import LayerReading
-from lightning_sparse.rules import Rule, Scalar
+from lightning_sparse.projection.census import Census
+from lightning_sparse.projection.rules import Rule, Scalar
+from lightning_sparse.sharding.engine import BaseStep
 
 Rates = Callable[[int], Scalar]
 """The step size of each of the optimizer's parameter groups."""
@@ -22,16 +22,6 @@ class Slope(NamedTuple):
     gg: Tensor
     lr: Scalar
     lam: Tensor
-
-
-class Census(NamedTuple):
-    layers: tuple[LayerReading, ...]
-    norms: float
-    """The sum of the groups' norms, each times its family's weight."""
-    newly_zeroed: int
-    revived: int
-    zero: Tensor | None = None
-    """Which groups are zero. Not given for single entries."""
 
 
 class Projector(ABC):

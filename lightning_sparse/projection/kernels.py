@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_sparse.projection.blocks import Block
+from lightning_sparse.projection.strided_blocks import Block
 
 Flats = Sequence[Tensor]
 OptionalFlats = Sequence[Tensor | None]

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from lightning_sparse.projection.blocks import Block
 from lightning_sparse.projection.compiling import native_library
 from lightning_sparse.projection.kernels import BlockKernels, Flats, OptionalFlats
+from lightning_sparse.projection.strided_blocks import Block
 
 FEWEST_ENTRIES = 2**18
 """Below this, the plain kernels take less time than any run could notice."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lightning_sparse.errors import SparsityError, import_extra
-from lightning_sparse.recipes.files import open_text
+from lightning_sparse.files.text import open_text
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

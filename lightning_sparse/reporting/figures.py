@@ -17,9 +17,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
-from lightning_sparse.reading import Phase
+from lightning_sparse.methods.phase import Phase
 from lightning_sparse.reporting import keys
-from lightning_sparse.reporting.run import Run
+from lightning_sparse.reporting.logged_run import Run
 
 _STYLE = {
     "font.size": 9,

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lightning_sparse.reading import Reading
 from lightning_sparse.reporting import keys
-from lightning_sparse.reporting.run import Run, layer_sparsity
+from lightning_sparse.reporting.logged_run import Run, layer_sparsity
+from lightning_sparse.run.readings import Reading
 
 MAX_POINTS = 64
 

@@ -9,7 +9,7 @@ from typing import Any
 import fsspec
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.reading import LayerReading
+from lightning_sparse.projection.census import LayerReading
 
 FILE_NAME = "sparsity.json"
 VERSION = 1

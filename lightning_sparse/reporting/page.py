@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sparse.reporting import figures, keys
-from lightning_sparse.reporting.run import Run, layer_sparsity
+from lightning_sparse.reporting.logged_run import Run, layer_sparsity
 
 PAGE_NAME = "report.html"
 _SHOWN_SIZE = 0.8

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sparse.errors import SparsityError, SparsityWarning, import_extra
-from lightning_sparse.recipes.files import open_text
+from lightning_sparse.files.text import open_text
 from lightning_sparse.reporting import keys, notes
-from lightning_sparse.reporting.run import Run
+from lightning_sparse.reporting.logged_run import Run
 from lightning_sparse.reporting.wandb_file import read_records, values_of
 
 _CSV, _EVENTS, _WANDB = "metrics.csv*", "events.out.tfevents.*", "*.wandb"

@@ -10,12 +10,12 @@ import torch
 
 from lightning_sparse.errors import SparsityWarning
 from lightning_sparse.groups.structure import Structure
-from lightning_sparse.reading import Reading
 from lightning_sparse.reporting import keys
 from lightning_sparse.reporting.history import History
+from lightning_sparse.reporting.logged_run import layer_scalars
 from lightning_sparse.reporting.notes import write_notes
-from lightning_sparse.reporting.run import layer_scalars
 from lightning_sparse.reporting.wandb_panels import WandbPanels, is_wandb
+from lightning_sparse.run.readings import Reading
 
 REDRAW_SECONDS = 900.0
 """How often a long run refreshes its table and pictures."""

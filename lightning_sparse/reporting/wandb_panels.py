@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning_sparse.errors import import_extra
-from lightning_sparse.reading import LayerReading, Reading
+from lightning_sparse.projection.census import LayerReading
 from lightning_sparse.reporting import keys
-from lightning_sparse.reporting.run import Run, layer_sparsity
-from lightning_sparse.trainer.internals import wandb_prefix
+from lightning_sparse.reporting.logged_run import Run, layer_sparsity
+from lightning_sparse.run.readings import Reading
+from lightning_sparse.support.lightning_internals import wandb_prefix
 
 _COLUMNS = ["name", "kind", "groups", "zero_groups", "group_sparsity", "entries", "nonzero_entries", "alive"]
 

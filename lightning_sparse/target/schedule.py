@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from lightning_sparse.durations import Duration, RunLength, check_duration
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.size import UNITS
+from lightning_sparse.support.durations import Duration, RunLength, check_duration
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from lightning_sparse.callback import SparsityCallback
 from lightning_sparse.commands.check.cluster import QUIET, Cluster
-from lightning_sparse.commands.check.comparing import Mismatch, Weights, require_close, tolerance_for, whole_weights
+from lightning_sparse.commands.check.distances import Mismatch, Weights, require_close, tolerance_for, whole_weights
 from lightning_sparse.commands.check.models import BATCHES, CNN, EPOCHS, Batches, TinyModel, Transformer
 from lightning_sparse.export import compact, load_compact, load_weights, save_compact
 from lightning_sparse.methods.hspg import HSPG

@@ -13,7 +13,7 @@ from pytorch_lightning import plugins, strategies
 from pytorch_lightning.plugins import environments
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.recipes.files import open_text
+from lightning_sparse.files.text import open_text
 
 SETTINGS = ("strategy", "accelerator", "devices", "num_nodes", "precision")
 

@@ -17,13 +17,13 @@ from typing import Any, TextIO
 import torch
 import torch.distributed as dist
 
-from lightning_sparse.commands.check import table
+from lightning_sparse.commands.check import bug_report
+from lightning_sparse.commands.check.bug_report import FAILED, NOT_RUN, PASSED
 from lightning_sparse.commands.check.cases import CASES, Case, Trial
 from lightning_sparse.commands.check.cluster import Cluster
-from lightning_sparse.commands.check.comparing import Mismatch, float32_rounds_as
+from lightning_sparse.commands.check.distances import Mismatch, float32_rounds_as
 from lightning_sparse.commands.check.models import CNN
 from lightning_sparse.commands.check.ranks import Ranks, watched
-from lightning_sparse.commands.check.table import FAILED, NOT_RUN, PASSED
 from lightning_sparse.errors import SparsityError, SparsityWarning
 
 _CONNECT, _FOLDER = "Ranks connect", "Folder is shared"
@@ -104,11 +104,11 @@ class Check:
 
     def _failure(self, row: str) -> str | None:
         failures = self._ranks.posted(f"{row}/failed")
-        return f"{table.name_ranks(failures)}: {next(iter(failures.values()))}" if failures else None
+        return f"{bug_report.name_ranks(failures)}: {next(iter(failures.values()))}" if failures else None
 
     def _connect(self) -> str:
         strategy: Any = self._trainer.strategy
-        self._machines = [table.describe_machine(strategy.root_device)]
+        self._machines = [bug_report.describe_machine(strategy.root_device)]
         strategy.connect(CNN())
         strategy.setup_environment()
         self._ranks.connect(strategy)
@@ -139,8 +139,8 @@ class Check:
                 return ""
             if time.monotonic() > deadline:
                 raise Mismatch(
-                    f"cannot see what {table.name_ranks(unseen)} wrote in {self._parent}. Checkpoints need a folder "
-                    "that all nodes share: give one with --folder."
+                    f"cannot see what {bug_report.name_ranks(unseen)} wrote in {self._parent}. Checkpoints need a "
+                    "folder that all nodes share: give one with --folder."
                 )
             time.sleep(0.2)
 
@@ -175,9 +175,9 @@ class Check:
         if not self._unfinished.acquire(blocking=False):
             threading.Event().wait()  # The other thread is at it, and will end the process.
         if self._ranks.rank == 0:
-            machines = self._machines or [table.describe_machine(torch.device("cpu"))]
-            facts = table.describe_machines(machines) | table.describe_settings(self._cluster, self._trainer)
+            machines = self._machines or [bug_report.describe_machine(torch.device("cpu"))]
+            facts = bug_report.describe_machines(machines) | bug_report.describe_settings(self._cluster, self._trainer)
             ours = (str(warning.message) for warning in self._warnings if warning.category is SparsityWarning)
-            print(table.render(facts, self._rows, dict.fromkeys(ours)), file=self._output, flush=True)
+            print(bug_report.render(facts, self._rows, dict.fromkeys(ours)), file=self._output, flush=True)
         if self._folder is not None:
             shutil.rmtree(self._folder, ignore_errors=True)

@@ -14,8 +14,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from lightning_sparse.engines.deepspeed.versions import cannot_follow, release
-from lightning_sparse.engines.patching import replaced
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.support.patching import replaced
 
 
 class _Private:

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from lightning_sparse.engines.base import Placement, Shard, collective_device
 from lightning_sparse.engines.deepspeed import internals
 from lightning_sparse.engines.deepspeed.versions import engine_name
 from lightning_sparse.engines.replicated import whole_shard
 from lightning_sparse.engines.stepping import Trained
 from lightning_sparse.groups.names import named_parameters
+from lightning_sparse.sharding.placement import Placement, Shard, collective_device
 
 
 def is_partitioned(model: nn.Module) -> bool:

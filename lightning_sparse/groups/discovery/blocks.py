@@ -14,6 +14,7 @@ from torch import nn
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.family import GroupFamily, Span
+from lightning_sparse.groups.layer_kinds import is_transposed_linear
 
 
 class Unsupported(Exception):
@@ -36,7 +37,7 @@ class Projection:
         if held - {"bias"} == {"weight"}:
             if isinstance(layer, nn.Linear):
                 return cls(path, layer.in_features, layer.out_features, 0, "bias" in held)
-            if is_transposed_linear(layer):
+            if is_transposed_linear(layer) and hasattr(layer, "nx"):
                 return cls(path, layer.nx, layer.nf, 1, "bias" in held)
         raise Unsupported("its block has a projection that is wrapped, quantized or parametrized")
 
@@ -46,10 +47,6 @@ class Projection:
 
     def columns(self) -> dict[str, list[Span]]:
         return {f"{self.path}.weight": [Span(1 - self.output_dim)]}
-
-
-def is_transposed_linear(layer: nn.Module) -> bool:
-    return any(cls.__name__ == "Conv1D" and cls.__module__.startswith("transformers.") for cls in type(layer).__mro__)
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,13 @@ import torch
 from torch import nn
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.groups.discovery.blocks import is_transposed_linear
 from lightning_sparse.groups.discovery.flops import FlopCounter
 from lightning_sparse.groups.discovery.observer import observing
 from lightning_sparse.groups.discovery.registry import block_families
-from lightning_sparse.groups.discovery.rules.layers import CONVOLUTIONS
 from lightning_sparse.groups.discovery.running import BATCH_NORMS, bind_example, run_example, trial_run
 from lightning_sparse.groups.discovery.tracer import Tracer
 from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.layer_kinds import output_dim
 from lightning_sparse.groups.names import matches, plain_name
 from lightning_sparse.groups.structure import Structure
 
@@ -118,7 +117,7 @@ def _by_layer(model: nn.Module, reasons: Mapping[str, str]) -> dict[str, str]:
 
 
 def _is_layer(module: nn.Module) -> bool:
-    return isinstance(module, (nn.Linear, *CONVOLUTIONS, *_EMBEDDINGS, *_WHOLE_LAYERS)) or is_transposed_linear(module)
+    return output_dim(module) is not None or isinstance(module, (*_EMBEDDINGS, *_WHOLE_LAYERS))
 
 
 def _left_out(

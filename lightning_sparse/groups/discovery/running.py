@@ -13,7 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.instancenorm import _InstanceNorm
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.isolation import undisturbed
+from lightning_sparse.passes.isolation import undisturbed
 
 # The base classes, since libraries derive from them directly. Lightning does, to undo ``sync_batchnorm``.
 BATCH_NORMS = (_BatchNorm,)

@@ -17,7 +17,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lightning_sparse.errors import SparsityError, import_extra
-from lightning_sparse.recipes.files import open_binary
+from lightning_sparse.files.text import open_binary
 
 Split = Literal["train", "test"]
 _CIFAR_SHAPE = (3, 32, 32)

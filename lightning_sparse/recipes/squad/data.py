@@ -8,7 +8,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.recipes.squad.pretrained import load_tokenizer
+from lightning_sparse.recipes.squad.encoders import load_tokenizer
 from lightning_sparse.recipes.squad.questions import read_questions
 from lightning_sparse.recipes.squad.sampler import LengthGroupedSampler
 from lightning_sparse.recipes.squad.windows import Windows

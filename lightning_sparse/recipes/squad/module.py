@@ -13,19 +13,19 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_sparse.callback import SparsityCallback
+from lightning_sparse.drivers.lightning.atomic_saves import atomic_checkpoints
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export import compact, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.folder import local_folder
 from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.recipes.squad.answers import Candidate, best_candidates, choose_answers, score_answers
+from lightning_sparse.recipes.squad.encoders import load_encoder, load_tokenizer
+from lightning_sparse.recipes.squad.layer_units import shard_by_layer, wrap_by_layer
 from lightning_sparse.recipes.squad.losses import Teacher, span_loss
-from lightning_sparse.recipes.squad.pretrained import load_encoder, load_tokenizer
-from lightning_sparse.recipes.squad.sharding import shard_by_layer, wrap_by_layer
 from lightning_sparse.recipes.squad.windows import Batch, model_inputs
-from lightning_sparse.trainer.compat import shards_parameters
-from lightning_sparse.trainer.internals import trainer_of
-from lightning_sparse.trainer.saving import atomic_checkpoints
+from lightning_sparse.support.lightning_internals import trainer_of
+from lightning_sparse.support.lightning_packages import shards_parameters
 
 
 class QuestionAnswering(LightningModule):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sparse.errors import SparsityError, import_extra
-from lightning_sparse.recipes.files import open_text
+from lightning_sparse.files.text import open_text
 
 MAX_CHARACTERS = 2**30
 _COMMENT_LINE = re.compile(r"^[ \t]*(?:#|//).*", re.MULTILINE)  # Never inside a JSON string, which holds no line break.

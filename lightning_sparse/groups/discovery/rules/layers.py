@@ -8,8 +8,7 @@ from lightning_sparse.groups.discovery.coupling import Role, Units
 from lightning_sparse.groups.discovery.flow import Channels, Flow, Opaque
 from lightning_sparse.groups.discovery.observer import Call
 from lightning_sparse.groups.discovery.rules.book import rule, unary_rule
-
-CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+from lightning_sparse.groups.layer_kinds import CONVOLUTIONS
 
 
 def loses_whole_groups(groups: int, inputs: int) -> bool:

@@ -1,0 +1,1 @@
+"""What ties a run to a training loop."""

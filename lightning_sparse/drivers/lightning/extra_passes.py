@@ -1,0 +1,111 @@
+"""Extra passes through the user's own ``training_step`` and training loader."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from pytorch_lightning.utilities import CombinedLoader
+from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from lightning_sparse.passes.isolation import RandomState
+from lightning_sparse.passes.loaders import Batches, copy_of, generators_kept, independent, snapshot_length
+from lightning_sparse.passes.objective import TrainingData
+from lightning_sparse.sharding.engine import Pass
+from lightning_sparse.support import lightning_internals
+from lightning_sparse.support.lightning_packages import is_a, shards_parameters
+from lightning_sparse.support.patching import replaced
+
+
+def training_data(trainer: Any, snapshot_batches: int | float | None) -> TrainingData:
+    def batches() -> Batches:
+        length = snapshot_length(snapshot_batches, trainer.num_training_batches)
+        if length is None and trainer.max_steps != -1:
+            length = trainer.max_steps * trainer.accumulate_grad_batches  # The stream may have no end.
+        bar = trainer.progress_bar_callback
+        quiet = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
+        with extra_pass(lightning_internals.training_loaders(trainer)) as fresh:
+            for batch in tqdm(itertools.islice(fresh, length), "Snapshot", length, leave=False, disable=quiet):
+                if batch is not None:
+                    yield on_device(trainer, trainer.precision_plugin.convert_input(batch))
+
+    return TrainingData(batches, lambda batch, index: training_loss(trainer, step_arguments(trainer, batch, index)))
+
+
+@contextmanager
+def extra_pass(loaders: Any) -> Iterator[Iterator[Any]]:
+    """The batches of one loader or of several, combined as the Trainer combines them."""
+    if is_a(loaders, "CombinedLoader"):
+        combined = lightning_internals.combined_alike(loaders)
+    else:
+        combined = CombinedLoader(loaders, "max_size_cycle")
+    combined.flattened = [independent(loader) for loader in combined.flattened]
+    with generators_kept(combined.flattened):
+        yield (batch for batch, _, _ in combined)
+
+
+def on_device(trainer: Any, batch: Any, device: torch.device | None = None) -> Any:
+    """The batch after the module's three transfer hooks."""
+    batch = lightning_internals.before_batch_transfer(trainer.lightning_module, batch)
+    return trainer.strategy.batch_to_device(batch, device, dataloader_idx=0)
+
+
+def step_arguments(trainer: Any, batch: Any, index: int) -> tuple[Any, ...]:
+    takes_index = is_param_in_hook_signature(trainer.lightning_module.training_step, "batch_idx", min_args=2)
+    return (batch, index) if takes_index else (batch,)
+
+
+def training_loss(trainer: Any, arguments: tuple[Any, ...]) -> Tensor | None:
+    strategy = trainer.strategy
+    if shards_parameters(strategy):
+        # Through the class, since the instance's method may be recording a window.
+        return loss_of(type(strategy).training_step(strategy, *arguments))
+    # Past DDP, which would reduce the gradient of every batch.
+    with trainer.precision_plugin.train_step_context():
+        return loss_of(trainer.lightning_module.training_step(*arguments))
+
+
+def loss_of(output: Any) -> Tensor | None:
+    loss = output.get("loss") if isinstance(output, Mapping) else output
+    return loss if isinstance(loss, Tensor) else None
+
+
+class Window:
+    """Records the batches of one update, with the random state each began in, so that they can be replayed."""
+
+    def __init__(self, trainer: Any, is_wanted: Callable[[], bool]) -> None:
+        self._trainer, self._is_wanted = trainer, is_wanted
+        self._recorded: list[tuple[tuple[Any, ...], RandomState]] = []
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        strategy = self._trainer.strategy
+        training_step = strategy.training_step
+
+        def record_and_step(*arguments: Any) -> Any:
+            if self._is_wanted():
+                self._recorded.append((copy_of(arguments), RandomState(strategy.root_device)))
+            return training_step(*arguments)
+
+        with replaced(strategy, "training_step", record_and_step):
+            yield
+
+    def keep_only_last(self) -> None:
+        del self._recorded[:-1]
+
+    def take_replays(self, gradient_scale: float) -> list[Pass]:
+        trainer, recorded, self._recorded = self._trainer, self._recorded, []
+        scale = gradient_scale / trainer.accumulate_grad_batches
+
+        def replay(arguments: tuple[Any, ...], random_state: RandomState) -> Pass:
+            def run() -> Tensor | None:
+                random_state.restore()
+                loss = training_loss(trainer, copy_of(arguments))  # An overflow runs it again.
+                return None if loss is None else loss * scale
+
+            return run
+
+        return [replay(*entry) for entry in recorded]

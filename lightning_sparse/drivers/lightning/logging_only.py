@@ -1,0 +1,58 @@
+"""Logs the run of a SparseOptimizer that drives itself, as one over a part of a LightningModule does."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning_sparse.reporting.reporter import Reporter
+from lightning_sparse.run.sparsifier import Sparsifier
+from lightning_sparse.support import lightning_internals
+from lightning_sparse.support.lightning_packages import Callback
+
+_KEY = "lightning_sparse_history"
+
+
+class LoggingCallback(Callback):
+    """``started`` gives the optimizer's run, once it has begun."""
+
+    def __init__(self, started: Callable[[], Sparsifier | None]) -> None:
+        self._started = started
+        self._reporter: Reporter | None = None
+        self._history: dict[str, Any] | None = None
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":  # The next fit's optimizer installs another.
+            trainer.callbacks = [other for other in trainer.callbacks if other is not self]
+
+    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+        if (sparsifier := self._started()) is None or lightning_internals.is_accumulating(trainer):
+            return
+        if self._reporter is None:
+            config, module = sparsifier.settings.describe(), trainer.lightning_module
+            self._reporter = Reporter(trainer, module, config, log_model=False, structure=sparsifier.structure)
+            if self._history:
+                self._reporter.load_state_dict(self._history)
+            self._reporter.publish(sparsifier.read())
+        if lightning_internals.is_logging_step(trainer):
+            self._reporter.record(sparsifier.read(for_curve=True), lightning_internals.logged_step(trainer))
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._reporter is not None and (sparsifier := self._started()) is not None:
+            self._reporter.publish(sparsifier.read())
+
+    on_train_epoch_end = on_validation_start
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._reporter is not None:
+            self._reporter.record_validation(lightning_internals.logged_step(trainer))
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._reporter is not None and (sparsifier := self._started()) is not None:
+            sparsifier.recount()
+            self._reporter.finish(sparsifier.read(for_curve=True), max(lightning_internals.logged_step(trainer) - 1, 0))
+            self._history, self._reporter = self._reporter.state_dict(), None
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = self._history if self._reporter is None else self._reporter.state_dict()
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        self._history = checkpoint.get(_KEY)

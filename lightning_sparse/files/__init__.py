@@ -1,0 +1,1 @@
+"""Opening users' files, wherever they lie and however they were saved."""

@@ -1,0 +1,1 @@
+"""Extra passes over the training data, which the run itself cannot notice."""

@@ -1,0 +1,70 @@
+"""Lets the model run extra passes that the rest of the run cannot notice."""
+
+import copy
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lightning_sparse.support.patching import replaced
+
+
+class RandomState:
+    """The state of every generator that dropout or augmentation may draw from."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._python, self._numpy, self._cpu = random.getstate(), np.random.get_state(), torch.get_rng_state()
+        on_accelerator = device.type not in ("cpu", "meta")
+        self._accelerator = torch.get_device_module(device).get_rng_state(device) if on_accelerator else None
+
+    def restore(self) -> None:
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)
+        torch.set_rng_state(self._cpu)
+        if self._accelerator is not None:
+            torch.get_device_module(self._device).set_rng_state(self._accelerator, self._device)
+
+
+@contextmanager
+def undisturbed(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Mute ``self.log``, and afterwards put back buffers, metrics, the module's own tallies and the random stream."""
+    with ExitStack() as undo:
+        undo.callback(RandomState(device).restore)
+        for module in model.modules():
+            is_lightning_module = hasattr(module, "training_step")
+            if is_lightning_module:
+                undo.enter_context(replaced(module, "log", _ignore))
+            if is_lightning_module or isinstance(module, Metric):
+                undo.enter_context(_attributes_kept(vars(module)))
+            if module._buffers:
+                undo.enter_context(_attributes_kept(module._buffers))
+        yield
+
+
+@contextmanager
+def _attributes_kept(attributes: dict[str, Any]) -> Iterator[None]:
+    """Restore both what each name refers to and the contents of tensors and lists."""
+    kept: dict[str, tuple[Any, Any]] = {
+        name: (value, value.detach().clone() if isinstance(value, Tensor) else copy.copy(value))
+        for name, value in attributes.items()
+        if isinstance(value, Tensor | list | int | float | None)
+    }
+    try:
+        yield
+    finally:
+        for name, (value, contents) in kept.items():
+            attributes[name] = value
+            if isinstance(value, list):
+                value[:] = contents
+            elif isinstance(value, Tensor) and (value.is_sparse or 0 not in value.stride()):  # Expanded is read-only.
+                value.data.copy_(contents)
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass

@@ -1,0 +1,33 @@
+"""What a projector asks of a sparsity target, which has the last word on each step."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from lightning_sparse.projection.rules import Sums
+from lightning_sparse.sharding.placement import PerShard
+
+
+class GroupLimit(Protocol):
+    marked: Tensor
+    """The groups that have been chosen to go."""
+
+    def observes(self, update: int) -> bool:
+        """Whether it wants ``x . grad`` of each group at this update."""
+
+    def has_begun(self, update: int) -> bool: ...
+
+    def is_finished(self, update: int) -> bool: ...
+
+    def norms_needed(self, update: int) -> Tensor | None:
+        """The groups whose norms it reads at this update, or ``None`` for all."""
+
+    def limit(self, update: int, sums: Sums, a: Tensor, b: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Amend a rule's coefficients."""
+
+
+class ElementLimit(Protocol):
+    kept: PerShard
+
+    def limit(self, update: int) -> None:
+        """Zero the entries that are not kept."""

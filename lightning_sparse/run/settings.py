@@ -1,0 +1,99 @@
+"""The options that the callback and the optimizer wrapper share, checked once."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.resolve import ELEMENTS, GROUPINGS, Groups
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.methods.base import Method
+from lightning_sparse.support.durations import Duration
+from lightning_sparse.target.schedule import Target
+
+DEFAULT_TARGET = 0.3
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method | None
+    groups: Groups
+    target: Target | None
+    exclude: tuple[str, ...]
+    snapshot_batches: int | float | None
+
+    @classmethod
+    def from_options(
+        cls,
+        method: Method | None,
+        groups: Groups | GroupFamily,
+        target_sparsity: float | None,
+        target_unit: str,
+        exclude: Sequence[str],
+        prune_after: Duration,
+        prune_for: Duration,
+        rounds: int,
+        max_layer_sparsity: float | None,
+        round_to: int,
+        snapshot_batches: int | float | None,
+    ) -> "Settings":
+        if method is not None and not isinstance(method, Method):
+            raise SparsityError(
+                f"{method!r} is not a method. Pass one such as HSPG(lam=1e-3), or give target_sparsity= by name."
+            )
+        target = None
+        if method is None or target_sparsity is not None:
+            sparsity = DEFAULT_TARGET if target_sparsity is None else target_sparsity
+            target = Target(sparsity, target_unit, prune_after, prune_for, rounds, max_layer_sparsity, round_to)
+        elif (target_unit, max_layer_sparsity, round_to) != ("groups", None, 1):
+            raise SparsityError(
+                "target_unit, max_layer_sparsity and round_to shape a target, and none is set. "
+                "Add target_sparsity, or drop them."
+            )
+        groups = _checked_groups(groups)
+        if method is not None:
+            groups = method.default_groups if groups == "auto" else groups
+            elementwise = groups == ELEMENTS if isinstance(groups, str) else all(f.kind == ELEMENTS for f in groups)
+            method.check_groups(elementwise=elementwise, has_target=target is not None)
+        _check_snapshot_batches(snapshot_batches)
+        return cls(method, groups, target, (exclude,) if isinstance(exclude, str) else tuple(exclude), snapshot_batches)
+
+    @property
+    def method_name(self) -> str | None:
+        return None if self.method is None else type(self.method).__name__
+
+    @property
+    def takes_snapshots(self) -> bool:
+        return self.method is not None and self.method.takes_snapshots
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data for a run's config."""
+        described: dict[str, Any] = {
+            "method": self.method_name,
+            **(asdict(self.method) if self.method else {}),
+            "groups": self.groups if isinstance(self.groups, str) else "custom",
+            "exclude": list(self.exclude),
+        }
+        if self.target is not None:
+            target = asdict(self.target)
+            described |= {"target_sparsity": target.pop("sparsity"), "target_unit": target.pop("unit"), **target}
+        return described
+
+
+def _checked_groups(groups: Groups | GroupFamily) -> Groups:
+    if isinstance(groups, Structure) or (isinstance(groups, str) and groups in GROUPINGS):
+        return groups
+    families = tuple(groups) if isinstance(groups, Iterable) else (groups,)
+    if not families or not all(isinstance(family, GroupFamily) for family in families):
+        raise SparsityError(
+            f"groups={groups!r} is unknown. Choose {', '.join(map(repr, GROUPINGS))}, or pass a list of GroupFamily."
+        )
+    return families  # type: ignore[return-value]
+
+
+def _check_snapshot_batches(value: object) -> None:
+    if not (value is None or (type(value) is int and value >= 1) or (isinstance(value, float) and 0 < value <= 1)):
+        raise SparsityError(
+            f"snapshot_batches={value!r} cannot work. Give a number of batches, a share in (0, 1], or None for all."
+        )

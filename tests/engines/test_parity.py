@@ -1,0 +1,89 @@
+"""Every engine gives the model that one process gives on the joint batch. The ranks are real processes.
+
+Each engine meets each method twice, so that it is run on two ranks and on three, with SGD and with AdamW, and with and
+without accumulation. LIGHTNING_SPARSE_FULL_MATRIX=1 runs all eight combinations.
+"""
+
+import functools
+import itertools
+import os
+
+import pytest
+import torch
+
+from tests.helpers import problem
+from tests.helpers.engines import SHARDED, ZERO, Job, one_process
+from tests.helpers.launching import launch
+
+ENGINES = ["ddp", *SHARDED]
+METHODS = ["prox_sg", "prox_svrg", "rda", "obprox_sg", "obprox_sg_optimality", "hspg", "adahspg"]
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
+
+
+def runs():
+    # An epoch has five batches, so a window of two is cut short by its end.
+    setups = list(itertools.product(["sgd", "adamw"], [1, 2]))
+    for (e, engine), (m, case) in itertools.product(enumerate(ENGINES), enumerate(METHODS)):
+        turn = (e + m) % 4
+        if os.environ.get("LIGHTNING_SPARSE_FULL_MATRIX"):
+            chosen = itertools.product([2, 3], range(4))
+        else:
+            chosen = [(2, turn), (3, 3 - turn), *([(2, 3 - turn), (3, turn)] if engine == "ddp" else [])]
+        yield from ((ranks, Job(engine, case, *setups[setup])) for ranks, setup in chosen)
+    for engine in ("ddp", "zero2", "zero3", "fsdp1", "fsdp2"):
+        yield 2, Job(engine, "target_auto", "adamw")
+        yield 3, Job(engine, "target_l1")
+        yield 2, Job(engine, "hspg_auto")
+        if engine != "fsdp1":  # Lightning does not clip by norm there.
+            yield 2, Job(engine, "prox_svrg_l1", clip=0.5)
+    yield 3, Job("zero3", "target_adahspg")
+    yield 3, Job("zero2", "target_hspg", accumulation=2)
+
+
+RUNS = list(runs())
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    @functools.cache
+    def of_engine(ranks, engine):
+        jobs = [job for n, job in RUNS if (n, job.engine) == (ranks, engine)]
+        try:
+            return launch("tests.helpers.engines:run_jobs", ranks, tmp_path_factory.mktemp("parity"), jobs)
+        except AssertionError as error:
+            return error
+
+    return of_engine
+
+
+@functools.cache
+def expected(job):
+    return one_process(job)
+
+
+def reference_for(job):
+    differs = job.engine in ZERO and job.accumulation > 1
+    return expected(job._replace(engine=job.engine[:5] if differs else "single"))
+
+
+@pytest.mark.parametrize(("ranks", "job"), RUNS, ids=str)
+def test_an_engine_equals_one_process(results, ranks, job):
+    by_rank = results(ranks, job.engine)
+    assert not isinstance(by_rank, AssertionError), by_rank
+    for result in by_rank:
+        problem.assert_same_weights(result[job], reference_for(job), 1e-5)
+
+
+@pytest.mark.parametrize("case", sorted({job.case for _, job in RUNS}))
+def test_the_runs_being_compared_have_zeros(case):
+    counts = [problem.zeros(reference_for(job)) for _, job in RUNS if job.case == case]
+    assert any(0 < count < 133 for count in counts)
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_stock_strategies_equal_one_process_on_gpus(engine, tmp_path):
+    jobs = [Job(engine, case, "adamw") for case in [*METHODS, "target_auto"]]
+    for job, weights in launch("tests.helpers.engines:run_jobs", 2, tmp_path, jobs, "cuda")[0].items():
+        problem.assert_same_weights(weights, reference_for(job), 1e-5)
