@@ -21,6 +21,7 @@ from lightning_sparse.strategies import CPUDeepSpeedStrategy
 if TYPE_CHECKING:
     from lightning_sparse.export import Comparison, compact, compare, load_compact, load_weights, save_compact
     from lightning_sparse.groups.discovery import Heads, Neurons, find_groups, register_block
+    from lightning_sparse.pruning import prune
     from lightning_sparse.tuning import search_lam, truncate
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 _LAZY = {
     "export": ("Comparison", "compact", "compare", "load_compact", "load_weights", "save_compact"),
     "groups.discovery": ("Heads", "Neurons", "find_groups", "register_block"),
+    "pruning": ("prune",),
     "tuning": ("search_lam", "truncate"),
 }
 
@@ -58,6 +60,7 @@ __all__ = [
     "find_groups",
     "load_compact",
     "load_weights",
+    "prune",
     "register_block",
     "save_compact",
     "search_lam",

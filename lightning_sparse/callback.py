@@ -7,7 +7,7 @@ from lightning_sparse.drivers.lightning.hooks import TrainerHooks
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.methods.base import Method
-from lightning_sparse.run.settings import Settings
+from lightning_sparse.run.settings import DEFAULT_MEMORY_BUDGET, DEFAULT_REFIT_BATCHES, Settings
 from lightning_sparse.support.durations import Duration
 
 
@@ -30,6 +30,10 @@ class SparsityCallback(TrainerHooks):
         rounds: How many times the target chooses groups.
         max_layer_sparsity: The largest share of one layer's groups that the target may remove.
         round_to: The target leaves each pruned layer a multiple of this many channels or neurons.
+        refit: Whether each round calibrates on batches of its own, chooses groups by what the others cannot make up
+            for, and hands their work to those others.
+        refit_batches: How many batches each rank reads for a refit.
+        memory_budget: The bytes of statistics that a refit holds at once. With less, it reads its batches more often.
         snapshot_batches: How much of the loader a snapshot reads: a number of batches, or a share. By default, all.
         log_model: Whether to log the compacted model as a W&B artifact at the end.
         verbose: Whether to print the table of groups at the start.
@@ -51,6 +55,9 @@ class SparsityCallback(TrainerHooks):
         rounds: int = 10,
         max_layer_sparsity: float | None = None,
         round_to: int = 1,
+        refit: bool = False,
+        refit_batches: int = DEFAULT_REFIT_BATCHES,
+        memory_budget: float = DEFAULT_MEMORY_BUDGET,
         snapshot_batches: int | float | None = None,
         log_model: bool = False,
         verbose: bool = True,
@@ -66,6 +73,9 @@ class SparsityCallback(TrainerHooks):
             rounds=rounds,
             max_layer_sparsity=max_layer_sparsity,
             round_to=round_to,
+            refit=refit,
+            refit_batches=refit_batches,
+            memory_budget=memory_budget,
             snapshot_batches=snapshot_batches,
         )
         super().__init__(settings, log_model, verbose)

@@ -23,7 +23,7 @@ from lightning_sparse.passes.loaders import snapshot_pass
 from lightning_sparse.passes.objective import TrainingData
 from lightning_sparse.run import stored_state
 from lightning_sparse.run.grouping import structure_for
-from lightning_sparse.run.settings import Settings
+from lightning_sparse.run.settings import DEFAULT_MEMORY_BUDGET, DEFAULT_REFIT_BATCHES, Settings
 from lightning_sparse.run.sparsifier import Sparsifier
 from lightning_sparse.support.durations import Duration, RunLength
 from lightning_sparse.support.patching import replaced
@@ -59,6 +59,9 @@ class SparseOptimizer(Optimizer):
         rounds: int = 10,
         max_layer_sparsity: float | None = None,
         round_to: int = 1,
+        refit: bool = False,
+        refit_batches: int = DEFAULT_REFIT_BATCHES,
+        memory_budget: float = DEFAULT_MEMORY_BUDGET,
         snapshot_batches: int | float | None = None,
         example_input: Any = None,
         total_steps: int | None = None,
@@ -78,6 +81,9 @@ class SparseOptimizer(Optimizer):
             "rounds": rounds,
             "max_layer_sparsity": max_layer_sparsity,
             "round_to": round_to,
+            "refit": refit,
+            "refit_batches": refit_batches,
+            "memory_budget": memory_budget,
             "snapshot_batches": snapshot_batches,
         }
         self._settings = Settings.from_options(**options)
@@ -121,7 +127,7 @@ class SparseOptimizer(Optimizer):
         return self._callback.structure if self._callback else self._found
 
     def begin_epoch(self, batches: Iterable[Any], loss_fn: Callable[[Any], Tensor]) -> None:
-        """Start an epoch in a plain loop. Prox-SVRG and AdaHSPG take their snapshot here.
+        """Start an epoch in a plain loop. Prox-SVRG and AdaHSPG take their snapshot here, and a refit reads this data.
 
         Args:
             batches: This rank's training data. It must start again each time it is iterated.
@@ -135,7 +141,11 @@ class SparseOptimizer(Optimizer):
         self._loss_fn_on_a_batch = lambda: loss_fn(next(fresh()))
         sparsifier = self._sparsifier()
         sparsifier.run.data = TrainingData(fresh, lambda batch, _: loss_fn(batch))
+        if sparsifier.refitter is not None:
+            first = functools.partial(snapshot_pass, batches, self._settings.refit_batches)
+            sparsifier.refitter.data = replace(sparsifier.run.data, batches=first)
         sparsifier.begin_epoch(sparsifier.epoch + 1)
+        sparsifier.refit_if_due()
         sparsifier.prepare()
 
     def step(self, closure: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
@@ -151,6 +161,9 @@ class SparseOptimizer(Optimizer):
                     f"{self._settings.method_name} needs each batch's gradient at a second point. Call step(closure), "
                     "with a closure that clears the gradients, computes the loss, calls backward and returns the loss."
                 )
+        if sparsifier.refitter is not None and not sparsifier.target_is_met:
+            sparsifier.refitter.require_data()
+        sparsifier.refit_if_due()  # Only if a checkpoint has been loaded since the last step.
         sparsifier.prepare()
         engine = sparsifier.run.engine
         assert isinstance(engine, SteppingEngine)
@@ -159,6 +172,7 @@ class SparseOptimizer(Optimizer):
             loss = engine.step(sparsifier.update, self.optimizer.step, closure, **kwargs)
         self._awaits_step = False
         self._after_step(sparsifier)
+        sparsifier.refit_if_due()  # Now, since the next gradient is computed before we are called again.
         return loss
 
     def _after_step(self, sparsifier: Sparsifier) -> None:

@@ -80,6 +80,15 @@ class SteppingEngine(Engine):
             base_step(**kwargs)
         return loss
 
+    def entry_states(self, name: str) -> list[Tensor]:
+        parameter = self._trained[name].parameter
+        states = [s for s in self.optimizer.state.get(parameter, {}).values() if isinstance(s, Tensor)]
+        alike = [
+            s for s in states if (s.shape, s.stride()) == (parameter.shape, parameter.stride()) and not s.is_sparse
+        ]
+        own = [state.to_local() if hasattr(state, "to_local") else state for state in alike if state.ndim]
+        return [state.detach().as_strided((state.numel(),), (1,)) for state in own]
+
     def is_stale(self) -> bool:
         return not self._trainable_ids() <= self._trainable
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError, SparsityWarning
-from lightning_sparse.export.cutting import cut_copy, indices_to_keep, named_tensors, require_whole
+from lightning_sparse.export.cutting import Masks, cut_copy, indices_to_keep, named_tensors, require_whole
 from lightning_sparse.export.examples import made_up_example, own_example
 from lightning_sparse.export.size_attributes import measuring_bare_norms
 from lightning_sparse.groups.discovery.find import NOT_RUN, find_groups
@@ -48,13 +48,18 @@ def compact(model: Model, example_input: Any = None, *, groups: Iterable[GroupFa
         trained = _apart_from(trained, (f"{layer}.weight" for layer, why in found.left_out.items() if why != NOT_RUN))
     others = _apart_from(found, (name for family in trained for name in family.members))
     masks = indices_to_keep(model, trained + others)
+    if not masks:
+        warnings.warn(f"Nothing was removed: {_why_nothing(model, found)}", SparsityWarning, stacklevel=2)
+    return cast(Model, checked_cut(model, masks, example, inner=own is None))
+
+
+def checked_cut(model: nn.Module, masks: Masks, example: Any, *, inner: bool = False) -> nn.Module:
+    """A copy with only the masked indices, which gives the model's outputs on the example."""
     small = cut_copy(model, masks)
     if masks:
         with measuring_bare_norms(small):
-            _require_same_outputs(model, small, example, inner=own is None)
-    else:
-        warnings.warn(f"Nothing was removed: {_why_nothing(model, found)}", SparsityWarning, stacklevel=2)
-    return cast(Model, small)
+            _require_same_outputs(model, small, example, inner=inner)
+    return small
 
 
 def _trained_groups(model: Any) -> Iterable[GroupFamily]:

@@ -23,6 +23,11 @@ def named_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
     return {plain_name(name): parameter for name, parameter in unwrap(model).named_parameters()}
 
 
+def named_modules(model: nn.Module) -> dict[str, nn.Module]:
+    """Each module once. Where a wrapper and what it wraps share a name, the inner one."""
+    return {plain_name(name): module for name, module in unwrap(model).named_modules()}
+
+
 def first_names(model: nn.Module) -> dict[str, str]:
     """Maps every name of a parameter to the one that :func:`named_parameters` gives it."""
     first = {id(parameter): name for name, parameter in named_parameters(model).items()}

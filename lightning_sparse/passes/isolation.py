@@ -23,6 +23,16 @@ class RandomState:
         on_accelerator = device.type not in ("cpu", "meta")
         self._accelerator = torch.get_device_module(device).get_rng_state(device) if on_accelerator else None
 
+    @staticmethod
+    def seed(device: torch.device, seed: int) -> None:
+        """Seed those generators and no others: ``torch.manual_seed`` would seed every GPU."""
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        if device.type in ("cuda", "xpu", "mps"):
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+
     def restore(self) -> None:
         random.setstate(self._python)
         np.random.set_state(self._numpy)

@@ -23,6 +23,8 @@ class TrainingData:
 
     batches: Callable[[], Batches]
     loss: Callable[[Any, int], Tensor | None]
+    length: int | None = None
+    """The batches in a pass, at most, if that is known."""
 
 
 def full_gradient(engine: Engine, model: nn.Module, data: TrainingData) -> tuple[float, PerShard]:

@@ -143,6 +143,24 @@ class GroupProjector(Projector):
     def copy_zeros(self, others: Mapping[str, Tensor]) -> None:
         self._keep([others[shard.name] for shard in self._shards], self.nonzeros() > 0)
 
+    def drop(self, groups: Tensor, flats: Callable[[str], list[Tensor]] | None = None) -> None:
+        """Zero these groups in the weights, or in the tensors that ``flats`` gives for each shard."""
+        kept = ~groups.to(self.device)
+        if flats is None:
+            self._keep(self._weights(), kept)
+            return
+        per_slot, first = self._per_slot(kept), 0
+        others = [flats(shard.name) for shard in self._shards]
+        for block in self._kernels.blocks:
+            for flat in others[block.shard]:
+                block.view(flat).mul_(per_slot[first : first + block.groups, None].to(flat.device))
+            first += block.groups
+
+    def slopes(self, gradients: Mapping[str, Tensor]) -> Tensor:
+        """``x . grad`` of each group, over the members that silence it."""
+        flats = [gradients.get(shard.name) for shard in self._shards]
+        return self._per_group(self._kernels.products(self._weights(), flats, silencing_only=True))
+
     def without(self, dropped: Tensor) -> PerShard:
         """A copy of the regularized weights in which the given groups are zero."""
         point = PerShard({shard.name: shard.weight().clone() for shard in self._shards})

@@ -47,6 +47,12 @@ def build_workspace(entity: str, project: str, name: str, score: str = keys.SCOR
             over_time("The target's schedule, in its own unit", keys.TARGET),
             over_time("Penalty", keys.PENALTY),
             over_time("Groups newly zeroed and revived", keys.NEWLY_ZEROED, keys.REVIVED),
+            over_time("Refits so far", keys.REFITS),
+            over_time(
+                "The last refit: rise in loss expected, and share of the error taken back",
+                keys.REFIT_COST,
+                keys.REFIT_RECOVERED,
+            ),
             over_time("Epsilon", keys.EPSILON),
             over_time("Optimality measures", keys.CHI_HALF_SPACE, keys.CHI_PROXIMAL, log_y=True),
         ],

@@ -13,6 +13,8 @@ from lightning_sparse.support.durations import Duration
 from lightning_sparse.target.schedule import Target
 
 DEFAULT_TARGET = 0.3
+DEFAULT_REFIT_BATCHES = 32
+DEFAULT_MEMORY_BUDGET = 2 * 2**30
 
 
 @dataclass(frozen=True)
@@ -22,21 +24,28 @@ class Settings:
     target: Target | None
     exclude: tuple[str, ...]
     snapshot_batches: int | float | None
+    refit: bool = False
+    refit_batches: int = DEFAULT_REFIT_BATCHES
+    memory_budget: float = DEFAULT_MEMORY_BUDGET
 
     @classmethod
     def from_options(
         cls,
-        method: Method | None,
+        *,
         groups: Groups | GroupFamily,
         target_sparsity: float | None,
         target_unit: str,
         exclude: Sequence[str],
-        prune_after: Duration,
-        prune_for: Duration,
-        rounds: int,
         max_layer_sparsity: float | None,
         round_to: int,
-        snapshot_batches: int | float | None,
+        refit: bool,
+        memory_budget: float,
+        method: Method | None = None,
+        prune_after: Duration = 0,
+        prune_for: Duration = 1,
+        rounds: int = 1,
+        snapshot_batches: int | float | None = None,
+        refit_batches: int = DEFAULT_REFIT_BATCHES,
     ) -> "Settings":
         if method is not None and not isinstance(method, Method):
             raise SparsityError(
@@ -57,7 +66,9 @@ class Settings:
             elementwise = groups == ELEMENTS if isinstance(groups, str) else all(f.kind == ELEMENTS for f in groups)
             method.check_groups(elementwise=elementwise, has_target=target is not None)
         _check_snapshot_batches(snapshot_batches)
-        return cls(method, groups, target, (exclude,) if isinstance(exclude, str) else tuple(exclude), snapshot_batches)
+        _check_refit(refit, refit_batches, memory_budget, groups, has_target=target is not None)
+        patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+        return cls(method, groups, target, patterns, snapshot_batches, refit, refit_batches, memory_budget)
 
     @property
     def method_name(self) -> str | None:
@@ -78,7 +89,7 @@ class Settings:
         if self.target is not None:
             target = asdict(self.target)
             described |= {"target_sparsity": target.pop("sparsity"), "target_unit": target.pop("unit"), **target}
-        return described
+        return described | ({"refit": True, "refit_batches": self.refit_batches} if self.refit else {})
 
 
 def _checked_groups(groups: Groups | GroupFamily) -> Groups:
@@ -90,6 +101,24 @@ def _checked_groups(groups: Groups | GroupFamily) -> Groups:
             f"groups={groups!r} is unknown. Choose {', '.join(map(repr, GROUPINGS))}, or pass a list of GroupFamily."
         )
     return families  # type: ignore[return-value]
+
+
+def _check_refit(refit: object, batches: object, budget: object, groups: Groups, *, has_target: bool) -> None:
+    if not isinstance(refit, bool):
+        raise SparsityError(f"refit={refit!r} cannot work. Give True or False.")
+    if type(batches) is not int or batches < 1:
+        raise SparsityError(f"refit_batches={batches!r} cannot work. Give a whole number of at least 1.")
+    if isinstance(budget, bool) or not (isinstance(budget, int | float) and budget > 0):
+        raise SparsityError(f"memory_budget={budget!r} cannot work. Give a number of bytes, such as 4e9.")
+    if refit and not has_target:
+        raise SparsityError("refit=True makes up for what a target removes, and none is set. Add target_sparsity.")
+    bare = [] if isinstance(groups, str) else [family.name for family in groups if not family.followers]
+    if refit and (bare or groups in ("rows", ELEMENTS)):
+        culprit = f"family {bare[0]!r}" if bare else f"groups={groups!r}"
+        raise SparsityError(
+            f"A refit rewrites the layers that read a group, and {culprit} names none. "
+            "Use groups='auto', or give each GroupFamily its followers."
+        )
 
 
 def _check_snapshot_batches(value: object) -> None:

@@ -23,6 +23,7 @@ from lightning_sparse.run import stored_state
 from lightning_sparse.run.mean_loss import MeanLoss
 from lightning_sparse.run.readings import Reading, reading_of
 from lightning_sparse.run.recount import recount
+from lightning_sparse.run.refitting import Refitter
 from lightning_sparse.run.settings import Settings
 from lightning_sparse.sharding.audit import audit
 from lightning_sparse.sharding.engine import BaseStep, Engine, Pass, accumulate
@@ -33,7 +34,8 @@ from lightning_sparse.target.schedule import Schedule
 
 
 class Sparsifier:
-    """For each update, a driver calls :meth:`prepare`, computes gradients, :meth:`reduce_variance`, :meth:`update`.
+    """For each update, a driver calls :meth:`refit_if_due` and :meth:`prepare`, computes gradients, then calls
+    :meth:`reduce_variance` and :meth:`update`.
 
     ``found`` is every family that was asked for. ``structure`` is those that can be trained now.
     """
@@ -45,6 +47,7 @@ class Sparsifier:
         self.epoch = -1
         self.schedule = None if settings.target is None else settings.target.schedule(length)
         self._epoch_loss, self._recent_loss = MeanLoss(), MeanLoss()
+        self.refitter = Refitter(settings.memory_budget) if settings.refit else None
         self.run = Run(model, engine, self._build_projector(engine), length)
         self.policy = settings.method.policy(self.run) if settings.method else PlainPolicy(None, self.run)
 
@@ -65,7 +68,9 @@ class Sparsifier:
             return elements
         groups = GroupProjector(engine, self.structure)
         if target and schedule:
-            self._target = GroupTarget(target, schedule, self.structure, engine, groups.dtype, groups.device)
+            self._target = GroupTarget(
+                target, schedule, self.structure, engine, groups.dtype, groups.device, chooses=self.refitter is None
+            )
             groups.target = self._target
         return groups
 
@@ -103,6 +108,15 @@ class Sparsifier:
         self.policy.end_epoch()
         if (loss := self._epoch_loss.over_ranks(self.run.engine)) is not None:
             self._epoch_loss = MeanLoss(loss, 1)
+
+    @torch.no_grad()
+    def refit_if_due(self) -> bool:
+        """Call it between updates, when extra passes are safe."""
+        if self.refitter is None or not isinstance(self._target, GroupTarget):
+            return False
+        if has_refitted := self.refitter.refit_if_due(self.run, self._target, self.structure):
+            self.policy.end_epoch()  # A snapshot from before is far from the weights now.
+        return has_refitted
 
     @torch.no_grad()
     def prepare(self) -> None:
@@ -143,6 +157,7 @@ class Sparsifier:
             return
         while schedule.end > run.updates + updates_left:
             # The target takes its turn on the weights as they are, and its timetable moves up by one.
+            self.refit_if_due()
             with run.engine.between_updates():
                 run.projector.step(Unchanged(), 0.0, lambda _: 0.0, lambda: None, run.updates)
             self._target.schedule = self.schedule = schedule = replace(schedule, start=schedule.start - 1)
@@ -168,6 +183,8 @@ class Sparsifier:
         scalars = self.policy.scalars()
         if self.schedule is not None:
             scalars["target"] = self.schedule.due(self.run.updates)
+        if self.refitter is not None:
+            scalars |= self.refitter.scalars()
         lam = None if self.settings.method is None else self.settings.method.lam
         loss = self._recent_loss.over_ranks(self.run.engine)
         if for_curve:
@@ -211,6 +228,8 @@ class Sparsifier:
             "schedule": self.schedule and asdict(self.schedule),
             "pruning": self._target and self._target.state_dict(),
         }
+        if self.refitter is not None:
+            state["refit"] = self.refitter.state_dict()
         return stored_state.gather(state, self.run.engine)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -220,6 +239,8 @@ class Sparsifier:
         self.run.updates, self.epoch = state["updates"], state["epoch"]
         self._epoch_loss = MeanLoss(*state["epoch_loss"])
         self.policy.load_state_dict(state["policy"])
+        if self.refitter is not None and "refit" in state:
+            self.refitter.load_state_dict(state["refit"])
         if self._target is not None and self.schedule is not None:
             # Once pruning has begun its timetable stands, even if the run has been made longer.
             if state["updates"] > min(state["schedule"]["start"], self.schedule.start):

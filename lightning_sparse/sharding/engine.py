@@ -45,6 +45,10 @@ class Engine(Placement, ABC):
     def detach(self) -> None:
         """Leave the optimizer as it was found."""
 
+    @abstractmethod
+    def entry_states(self, name: str) -> list[Tensor]:
+        """What the optimizer keeps for each entry of a shard, such as Adam's moments, as flat views."""
+
     def is_stale(self) -> bool:
         """Whether parameters have become trainable since the engine was made."""
         return False

@@ -67,7 +67,8 @@ class Placement:
         self.shapes = shapes
         self.shard_group = shard_group
         self.device = device
-        self.ranks = dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+        is_distributed = dist.is_available() and dist.is_initialized()
+        self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if is_distributed else (0, 1)
 
     def whole_weights(self, names: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
         """Each parameter as ``forward`` reads it, gathered by the engine itself and not through ``shards``.
@@ -93,6 +94,13 @@ class Placement:
         box = [value]
         dist.broadcast_object_list(box, src=0)
         return box[0]
+
+    def from_all(self, value: Any) -> list[Any]:
+        """Every rank's value. For small ones only: a device holds them all."""
+        values = [value] * self.ranks
+        if self.ranks > 1:
+            dist.all_gather_object(values, value)
+        return values
 
     def _sum(self, tensor: Tensor, group: "dist.ProcessGroup | None") -> Tensor:
         total = tensor.to(collective_device(group, tensor.device if tensor.device.type != "cpu" else self.device))

@@ -1,6 +1,6 @@
 """A target over groups: rank them by saliency, mark some each round, and fade those to zero within the round."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from lightning_sparse.groups.structure import Structure
 from lightning_sparse.projection.rules import Sums
 from lightning_sparse.sharding.placement import Placement
 from lightning_sparse.target.schedule import Schedule, Target
-from lightning_sparse.target.selection import Selector
+from lightning_sparse.target.selection import Selector, flags_of
 
 _SHORTEST_MEMORY = 10
 _OBSERVATIONS_PER_ROUND = 100
@@ -21,7 +21,8 @@ class GroupTarget:
     """Saliency is a running mean of ``(x . grad)^2``: to first order, the squared change in loss if the group went.
 
     A marked group's norm is held under a ceiling that falls linearly to zero. That is a proximal step whose ``lam`` is
-    just large enough, so it needs no copy of the weights.
+    just large enough, so it needs no copy of the weights. A target that ``chooses`` nothing only keeps at zero what
+    :meth:`mark_as_zero` names.
     """
 
     def __init__(
@@ -32,10 +33,13 @@ class GroupTarget:
         placement: Placement,
         dtype: torch.dtype,
         device: torch.device,
+        *,
+        chooses: bool = True,
     ) -> None:
+        self._chooses = chooses
         self.schedule = schedule
         self._placement = placement
-        self._selector = Selector(target, structure, placement.shapes)
+        self.selector = Selector(target, structure, placement.shapes)
         self._names = [family.name for family in structure]
         self._sizes = [family.size(placement.shapes) for family in structure]
         self._saliency = torch.zeros(sum(self._sizes), dtype=dtype, device=device)
@@ -61,7 +65,7 @@ class GroupTarget:
     def observes(self, update: int) -> bool:
         """Whether this update's gradient is sampled, and can still bear on a choice."""
         in_time = self.schedule.start - 2 * self._memory <= update <= self.schedule.last_choice
-        return in_time and (update - self.schedule.start) % self._stride == 0
+        return self._chooses and in_time and (update - self.schedule.start) % self._stride == 0
 
     def has_begun(self, update: int) -> bool:
         return update >= self.schedule.start
@@ -80,7 +84,7 @@ class GroupTarget:
         if self.is_finished(update):
             return a * ~self.marked, b * ~self.marked
         norm = sums.norm_of(a, b)
-        if self.schedule.starts_round(update):
+        if self._chooses and self.schedule.starts_round(update):
             self._mark(self.schedule.round_of(update), norm)
         ceiling = self._norm_when_marked * self.schedule.share_left(update)
         factor = (ceiling / norm).nan_to_num(0).clamp(max=1) + ~self.marked  # Only a marked group has a ceiling.
@@ -95,18 +99,22 @@ class GroupTarget:
             )
         # Among groups with no gradient at all, the smaller go first.
         saliency = saliency + 1e-100 * norm.cpu().double()
-        chosen = self._selector.choose(
+        chosen = self.selector.choose(
             [scores.tolist() for scores in saliency.split(self._sizes)],
-            [flags.nonzero().flatten().tolist() for flags in self.marked.cpu().split(self._sizes)],
+            self.marked_groups(),
             self.schedule.goal(round_ + 1),
             fill=round_ + 1 == self.schedule.rounds,
         )
-        new = torch.zeros(len(saliency), dtype=torch.bool, device="cpu")
-        for flags, groups in zip(new.split(self._sizes), self._placement.agree(chosen), strict=True):
-            flags[groups] = True
-        new = new.to(norm.device)
+        new = flags_of(self._placement.agree(chosen), self._sizes).to(norm.device)
         self._norm_when_marked = norm * new
         self.marked |= new
+
+    def marked_groups(self) -> list[list[int]]:
+        return [flags.nonzero().flatten().tolist() for flags in self.marked.cpu().split(self._sizes)]
+
+    def mark_as_zero(self, chosen: Sequence[Sequence[int]]) -> None:
+        self._norm_when_marked = torch.zeros_like(self._saliency)
+        self.marked |= flags_of(chosen, self._sizes).to(self.marked.device)
 
     def _vectors(self) -> dict[str, Tensor]:
         return {"saliency": self._saliency, "norm_when_marked": self._norm_when_marked, "marked": self.marked}

@@ -20,15 +20,21 @@ from lightning_sparse.support.lightning_packages import is_a, shards_parameters
 from lightning_sparse.support.patching import replaced
 
 
-def training_data(trainer: Any, snapshot_batches: int | float | None) -> TrainingData:
+def shows_progress(trainer: Any) -> bool:
+    bar = trainer.progress_bar_callback
+    return bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero
+
+
+def training_data(trainer: Any, most: int | float | None, label: str | None = None) -> TrainingData:
+    """Passes over the first batches of the Trainer's loader. Those with a ``label`` show their progress."""
+
     def batches() -> Batches:
-        length = snapshot_length(snapshot_batches, trainer.num_training_batches)
+        length = snapshot_length(most, trainer.num_training_batches)
         if length is None and trainer.max_steps != -1:
             length = trainer.max_steps * trainer.accumulate_grad_batches  # The stream may have no end.
-        bar = trainer.progress_bar_callback
-        quiet = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
+        quiet = label is None or not shows_progress(trainer)
         with extra_pass(lightning_internals.training_loaders(trainer)) as fresh:
-            for batch in tqdm(itertools.islice(fresh, length), "Snapshot", length, leave=False, disable=quiet):
+            for batch in tqdm(itertools.islice(fresh, length), label, length, leave=False, disable=quiet):
                 if batch is not None:
                     yield on_device(trainer, trainer.precision_plugin.convert_input(batch))
 
@@ -54,7 +60,11 @@ def on_device(trainer: Any, batch: Any, device: torch.device | None = None) -> A
 
 
 def step_arguments(trainer: Any, batch: Any, index: int) -> tuple[Any, ...]:
-    takes_index = is_param_in_hook_signature(trainer.lightning_module.training_step, "batch_idx", min_args=2)
+    return arguments_for(trainer.lightning_module, batch, index)
+
+
+def arguments_for(module: Any, batch: Any, index: int) -> tuple[Any, ...]:
+    takes_index = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
     return (batch, index) if takes_index else (batch,)
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from lightning_sparse.drivers.lightning.atomic_saves import atomic_checkpoints
-from lightning_sparse.drivers.lightning.extra_passes import Window, loss_of, training_data
+from lightning_sparse.drivers.lightning.extra_passes import Window, loss_of, shows_progress, training_data
 from lightning_sparse.drivers.lightning.refusals import check_trainer
 from lightning_sparse.drivers.lightning.run_length import plan_of, run_length, steps_left
 from lightning_sparse.drivers.lightning.safeguards import Safeguards
@@ -39,7 +39,9 @@ class Fit:
         self._plan = plan_of(trainer)
         self.sparsifier = Sparsifier(settings, module, found, engine, run_length(trainer, state))
         run = self.sparsifier.run
-        run.data, run.metric = training_data(trainer, settings.snapshot_batches), self._metric
+        run.data, run.metric = training_data(trainer, settings.snapshot_batches, "Snapshot"), self._metric
+        if (refitter := self.sparsifier.refitter) is not None:
+            refitter.data, refitter.verbose = training_data(trainer, settings.refit_batches), shows_progress(trainer)
         structure = self.sparsifier.structure
         self._reporter = Reporter(trainer, module, settings.describe(), log_model=log_model, structure=structure)
         if state is not None:
@@ -48,7 +50,7 @@ class Fit:
         self._updates_seen, self._has_lost_steps = run.updates, state is not None
         self._safeguards = Safeguards(trainer, self.sparsifier)
         self._reporter.publish(self.sparsifier.read(for_curve=True))
-        self._batches_in_window = 0
+        self._batches_in_window, self._has_refitted = 0, False
         self._first_step, self._has_validated = trainer.global_step, False
 
         self._window = Window(trainer, lambda: self.sparsifier.reduces_variance)
@@ -86,6 +88,7 @@ class Fit:
             return
         if self.sparsifier.epoch != self._trainer.current_epoch:
             self.sparsifier.begin_epoch(self._trainer.current_epoch)
+        self._has_refitted |= self.sparsifier.refit_if_due()
         self.sparsifier.prepare()
 
     def before_zero_grad(self) -> None:
@@ -111,7 +114,8 @@ class Fit:
             sparsifier.end_epoch()
         self._keep_time()
         self._safeguards.after_update()
-        if lightning_internals.is_logging_step(trainer):
+        if lightning_internals.is_logging_step(trainer) or (self._has_refitted and trainer.log_every_n_steps):
+            self._has_refitted = False
             reading = sparsifier.read(for_curve=True)
             self._safeguards.check_finite(reading)
             self._reporter.record(reading, self._logged_step)

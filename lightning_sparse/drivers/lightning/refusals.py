@@ -30,7 +30,13 @@ def check_trainer(trainer: Any, settings: Settings) -> None:
         raise unsupported_by_ddp("post-local SGD (model_averaging_period)")
     reruns_steps = settings.takes_snapshots or getattr(settings.method, "epsilon", None) == "auto"
     takes_iterator = is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True)
-    if reruns_steps and (takes_iterator or not module.automatic_optimization):
+    cannot_rerun = takes_iterator or not module.automatic_optimization
+    if settings.refit and cannot_rerun:
+        raise SparsityError(
+            "refit=True runs training_step on batches of its own, which it cannot do under manual optimization or "
+            "with dataloader_iter. Use automatic optimization, or call prune with a loss_fn before the fit."
+        )
+    if reruns_steps and cannot_rerun:
         raise SparsityError(
             f"{settings.method} runs training_step again for extra gradients, which it cannot do under manual "
             "optimization or with dataloader_iter. Use automatic optimization, or HSPG with a fixed epsilon."

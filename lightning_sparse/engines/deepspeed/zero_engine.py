@@ -64,6 +64,12 @@ class ZeroEngine(Engine):
     def detach(self) -> None:
         self._patches.close()
 
+    def entry_states(self, name: str) -> list[Tensor]:
+        piece = self._pieces[name]
+        flat = self._zero.flats[piece.flat]
+        states = self.optimizer.state.get(flat, {}).values()
+        return [piece.of(state) for state in states if isinstance(state, Tensor) and state.shape == flat.shape]
+
     def batches_since_update(self) -> int:
         return self._zero.batches % self._engine.gradient_accumulation_steps()
 

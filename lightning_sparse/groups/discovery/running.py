@@ -37,7 +37,7 @@ def bind_example(model: nn.Module, example: Any) -> Callable[[], Any]:
     """A call of the model on an example: a tuple of arguments, a mapping of keywords, one argument, or a function."""
     if callable(example):
         return lambda: example(model)
-    example = _to_model(model, dict(example) if isinstance(example, Mapping) else example)
+    example = to_model(model, dict(example) if isinstance(example, Mapping) else example)
     args = example if isinstance(example, tuple | list) else () if isinstance(example, dict) else (example,)
     kwargs = example if isinstance(example, dict) else {}
     return lambda: model(*args, **kwargs)
@@ -69,7 +69,7 @@ def device_of(model: nn.Module) -> torch.device:
     return next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
 
 
-def _to_model(model: nn.Module, example: Any) -> Any:
+def to_model(model: nn.Module, example: Any) -> Any:
     """Move an example to the model's device, and to its precision if it has only one."""
     dtypes = [*{parameter.dtype for parameter in model.parameters()}]
 

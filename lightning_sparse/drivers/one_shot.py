@@ -1,0 +1,176 @@
+"""Prunes a whole model with no training: calibrate once, then remove, cut and refit for each target."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from lightning_sparse.engines.replicated import ReplicatedPlacement
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.export.compaction import checked_cut
+from lightning_sparse.export.cutting import Masks, cut_copy, indices_to_keep, named_tensors
+from lightning_sparse.groups.discovery.running import device_of
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.passes.isolation import RandomState
+from lightning_sparse.passes.loaders import Batches
+from lightning_sparse.passes.objective import TrainingData
+from lightning_sparse.passes.spool import Spool
+from lightning_sparse.refit.calibration import Calibration
+from lightning_sparse.refit.followers import Follower
+from lightning_sparse.refit.in_order import refit_layer
+from lightning_sparse.refit.moments import full_precision
+from lightning_sparse.refit.replay import Replay
+from lightning_sparse.refit.source import Observation, Source, evaluating, rows_that_count
+from lightning_sparse.run.grouping import structure_for
+from lightning_sparse.run.settings import Settings
+from lightning_sparse.sharding.engine import Pass
+from lightning_sparse.target.schedule import Target
+from lightning_sparse.target.selection import Ladder, Selector
+
+Loss = Callable[[nn.Module, Any, int], Tensor | None]
+"""The loss of a model on a batch with this number."""
+
+
+class OneShot:
+    """The batches are read once, into the spool, so that every pass sees the same."""
+
+    def __init__(self, model: nn.Module, batches: Iterable[Any], loss: Loss, spool: Spool, *, verbose: bool) -> None:
+        self._model, self._loss, self._spool, self._verbose = model, loss, spool, verbose
+        self._device, self._count = device_of(model), 0
+        for self._count, batch in enumerate(batches, 1):
+            spool["batch", self._count - 1] = batch
+        if self._count == 0:
+            raise SparsityError("There are no batches to calibrate on. Give some from the training data.")
+        self._placement = _alone(model)
+
+    def prune(self, settings: Settings, targets: Sequence[Target], example: Any) -> list[nn.Module]:
+        structure = self._structure(settings, example)
+        for target in targets:
+            Selector(target, structure, self._placement.shapes)  # A target out of reach is refused before any work.
+        data = TrainingData(
+            self._batches, lambda batch, index: self._seeded_loss(self._model, batch, index), self._count
+        )
+        source = Source(self._model, self._placement, data, self._differentiate)
+        with _trainable_only(self._model, ()):
+            gone: list[list[int]] = [[] for _ in structure]
+            calibration = Calibration(source, structure, gone, settings.memory_budget, verbose=self._verbose)
+        members = [name for index in calibration.plain_families for name in structure.families[index].members]
+        with _trainable_only(self._model, members):
+            ladders = calibration.ladders(functools.partial(self._keep_rows, calibration))
+        choices = [self._choose(target, structure, ladders) for target in targets]
+        return [self._shrink(calibration, structure, chosen, example) for chosen in choices]
+
+    def _structure(self, settings: Settings, example: Any) -> Structure:
+        run = functools.partial(self._run, self._model, 0)
+        with evaluating(self._model, self._device), torch.no_grad():
+            run()  # So that an error in the loss comes as itself, and not from inside discovery.
+            return structure_for(self._model, settings, example_input=example, run=run)
+
+    def _choose(self, target: Target, structure: Structure, ladders: list[Ladder | None]) -> list[list[int]]:
+        """Families that nothing is known of do not count in the target."""
+        known = {index: ladder for index, ladder in enumerate(ladders) if ladder is not None}
+        if not known:
+            raise SparsityError("The loss's gradient reaches no group. Return a loss that is computed from the model.")
+        counted = replace(structure, families=tuple(structure.families[index] for index in known))
+        selector = Selector(target, counted, self._placement.shapes)
+        chosen = selector.along(list(known.values()), [[] for _ in known], target.sparsity, fill=True)
+        by_family = dict(zip(known, chosen, strict=True))
+        return [by_family.get(index, []) for index in range(len(structure))]
+
+    def _shrink(
+        self, calibration: Calibration, structure: Structure, chosen: list[list[int]], example: Any
+    ) -> nn.Module:
+        zeroed = cut_copy(self._model, {})
+        self._require_run(zeroed)
+        with torch.no_grad(), _trainable_only(self._model, ()):
+            calibration.remove(chosen, zeroed, _alone(zeroed))
+        masks = indices_to_keep(zeroed, structure)
+        with full_precision(self._device):
+            small = checked_cut(zeroed, masks, (lambda model: self._run(model, 0)) if example is None else example)
+        followers = self._to_refit(calibration, chosen)
+        kept = _outputs_kept(zeroed, masks, followers)
+        del zeroed, masks
+
+        replays = Replay(self._model, self._run, self._spool), Replay(small, self._run, self._spool)
+        with evaluating(self._model, self._device), _trainable_only(self._model, ()), _trainable_only(small, ()):
+            for follower in tqdm(followers, "Refitting", leave=False, disable=not self._verbose):
+                rows = lambda batch: self._spool["rows", batch]  # noqa: E731
+                refit_layer(follower, small, replays, self._count, rows, kept[follower.name])
+        torch.clear_autocast_cache()  # It may hold the weights from before they were refitted.
+        return small
+
+    def _require_run(self, copy: nn.Module) -> None:
+        calls: list[None] = []
+        with ExitStack() as hooks, evaluating(copy, self._device), torch.no_grad():
+            for module in copy.modules():
+                hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.append(None)))
+            loss = self._run(copy, 0)
+        if loss is not None and not calls:
+            raise SparsityError("loss_fn must run the model that it is given, since it is called with copies too.")
+
+    def _to_refit(self, calibration: Calibration, chosen: list[list[int]]) -> list[Follower]:
+        """The layers from the first that lost inputs on. One that runs twice has no single place in the order."""
+        followers = calibration.followers
+        changed = {name for found, groups in zip(followers.of_family, chosen, strict=True) if groups for name in found}
+        layers = list(followers.layers.values())
+        first = next((place for place, layer in enumerate(layers) if layer.name in changed), len(layers))
+        return [layer for layer in layers[first:] if layer.site.calls == 1]
+
+    def _keep_rows(self, calibration: Calibration, index: int, seen: Observation) -> None:
+        layers = calibration.followers.layers
+        rows = {call.name: rows_that_count(layers[call.name].layer.output_rows(call.gradient)) for call in seen.calls}
+        self._spool["rows", index] = rows
+
+    def _batches(self) -> Batches:
+        return (self._spool["batch", index] for index in range(self._count))
+
+    def _run(self, model: nn.Module, index: int) -> Tensor | None:
+        return self._seeded_loss(model, self._spool["batch", index], index)
+
+    def _seeded_loss(self, model: nn.Module, batch: Any, index: int) -> Tensor | None:
+        """A loss may draw masks or mix samples. It must draw the same in every pass, and for both models."""
+        before = RandomState(self._device)
+        RandomState.seed(self._device, index)
+        try:
+            return self._loss(model, batch, index)
+        finally:
+            before.restore()
+
+    def _differentiate(self, passes: Iterable[Pass]) -> dict[str, Tensor]:
+        self._model.zero_grad()
+        with torch.enable_grad():
+            for run in passes:
+                if (loss := run()) is not None:
+                    loss.backward()
+        gradients = {name: shard.gradient() for name, shard in self._placement.shards.items()}
+        return {name: gradient for name, gradient in gradients.items() if gradient is not None}
+
+
+def _alone(model: nn.Module) -> ReplicatedPlacement:
+    """Other ranks, if there are any, take no part."""
+    placement = ReplicatedPlacement(model)
+    placement.rank, placement.ranks = 0, 1
+    return placement
+
+
+def _outputs_kept(model: nn.Module, masks: Masks, followers: Iterable[Follower]) -> dict[str, Tensor | None]:
+    tensors = named_tensors(model)
+    return {layer.name: masks.get((tensors[layer.weight], layer.layer.output_dim)) for layer in followers}
+
+
+@contextmanager
+def _trainable_only(model: nn.Module, names: Iterable[str]) -> Iterator[None]:
+    """The other weights' gradients would be half of the backward pass. The user's own are put aside."""
+    tensors = named_tensors(model)
+    wanted = {id(tensors[name]) for name in names}
+    with ExitStack() as undo:
+        for parameter in model.parameters():
+            undo.callback(setattr, parameter, "grad", parameter.grad)
+            undo.callback(parameter.requires_grad_, parameter.requires_grad)
+            parameter.requires_grad_(id(parameter) in wanted).grad = None
+        yield

@@ -1,0 +1,126 @@
+"""A model with data to calibrate it on, and the passes that show its layers' inputs and gradients."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.groups.discovery.running import trial_run
+from lightning_sparse.groups.names import named_modules
+from lightning_sparse.passes.isolation import RandomState
+from lightning_sparse.passes.loaders import copy_of
+from lightning_sparse.passes.objective import TrainingData, batch_size
+from lightning_sparse.refit.affine import layer_input
+from lightning_sparse.refit.curvature import Curvature
+from lightning_sparse.sharding.engine import Pass
+from lightning_sparse.sharding.placement import Placement, working_dtype
+from lightning_sparse.support.patching import replaced
+
+
+class Call(NamedTuple):
+    """One call of a layer: its input, and the gradient at its output."""
+
+    name: str
+    x: Tensor
+    gradient: Tensor
+
+
+@dataclass
+class Observation:
+    """One batch. Gradients are those of its mean loss, still times the engine's loss ``scale``."""
+
+    calls: list[Call] = field(default_factory=list)
+    scale: Tensor | float = 1.0
+    terms: float = 0
+    """What turns the mean into a sum, so that it does not matter how the data is cut into batches."""
+    loss: Tensor | None = None
+    weight_gradients: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def of_sum(self, gradient: Tensor) -> Tensor:
+        return gradient.to(working_dtype(gradient.dtype)) * (self.terms / float(self.scale))
+
+
+@dataclass(frozen=True)
+class Source:
+    """``differentiate`` runs passes with their backward passes, and returns the weights' gradients as shards."""
+
+    model: nn.Module
+    placement: Placement
+    data: TrainingData
+    differentiate: Callable[[Iterable[Pass]], Mapping[str, Tensor]]
+
+    @functools.cached_property
+    def modules(self) -> dict[str, nn.Module]:
+        return named_modules(self.model)
+
+    def observe(
+        self,
+        batch: Any,
+        index: int,
+        layers: Iterable[str],
+        watching: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> Observation:
+        """Collective. ``watching`` is entered around each attempt's forward pass."""
+        seen = Observation()
+
+        def run() -> Tensor | None:
+            seen.calls.clear()  # An overflow runs it again.
+            with Curvature() as curvature, watching():
+                loss = self.data.loss(copy_of(batch), index)
+            if loss is None:
+                return None
+            seen.loss, seen.terms = loss.detach(), float(curvature.terms or batch_size(batch))
+            if not loss.requires_grad or loss.numel() != 1:
+                return None
+            loss.register_hook(lambda gradient: setattr(seen, "scale", gradient))
+            return loss
+
+        with ExitStack() as hooks:
+            for name in layers:
+                note = functools.partial(_note_call, name, seen.calls)
+                hooks.enter_context(self.modules[name].register_forward_hook(note, with_kwargs=True))
+            seen.weight_gradients = self.differentiate([run])
+        self._check(seen.loss, index)
+        return seen
+
+    def _check(self, loss: Tensor | None, index: int) -> None:
+        if loss is not None and loss.numel() != 1:
+            raise SparsityError(f"The loss has the shape {tuple(loss.shape)}. Return one number, such as its mean.")
+        is_bad = loss is not None and not loss.isfinite().all()
+        if self.placement.sum_over_ranks(torch.tensor(int(is_bad), device="cpu")):
+            raise SparsityError(
+                f"The loss is not finite on calibration batch {index}. Check that batch, the loss and the weights."
+            )
+
+
+@contextmanager
+def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Run the model as it will be served, and leave no mark on it."""
+    with ExitStack() as undo:
+        undo.callback(RandomState(device).restore)
+        undo.enter_context(trial_run(model))
+        model.eval()
+        for module in model.modules():
+            if isinstance(module, nn.RNNBase):  # cuDNN differentiates it only in training mode.
+                undo.enter_context(replaced(module.train(), "dropout", 0.0))
+        yield
+
+
+def rows_that_count(gradient_rows: Tensor) -> Tensor:
+    """Padding is known without a mask: no gradient reaches it."""
+    return (gradient_rows != 0).any(1).nonzero().flatten()
+
+
+def _note_call(name: str, calls: list[Call], module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+    if not torch.is_grad_enabled():
+        return output
+    if not output.requires_grad:  # Every weight before it is frozen.
+        output = output + output.new_zeros((), requires_grad=True)
+    x = layer_input(args, kwargs).detach()
+    output.register_hook(lambda gradient: None if gradient is None else calls.append(Call(name, x, gradient)))
+    return output
