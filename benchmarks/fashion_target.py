@@ -1,143 +1,116 @@
-"""Accuracy against parameters on Fashion-MNIST: a sparsity target beside Torch-Pruning, with the same steps.
+"""Pruning with training on Fashion-MNIST, beside Torch-Pruning, at its size and with the same steps.
 
     python benchmarks/fashion_target.py --data data/fashion_mnist
 
-Our side runs with its defaults. Torch-Pruning's variants are first compared on held-out training images, and the best
-of those that come within 2% of the wanted size goes on. It is never cut below that size.
+On each seed, our target is the parameters, or the FLOPs, that Torch-Pruning's network has. --variants compares its
+variants on held-out training images. It is never cut below the wanted size.
 """
 
 import argparse
-import copy
-from dataclasses import dataclass
-from itertools import islice, product
+import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
-import torch
-import torch_pruning as tp
-from fashion_training import EXAMPLE, Task, loss, new_network, parameters, take_step
+from fashion_baseline import BEST, CRITERIA, Variant, prune_to, run_torch_pruning
+from fashion_training import EXAMPLE, Task, loss, new_network, parameters, sgd, size
 from records import Records, Result, print_table, spread
 from torch import nn
 
 import lightning_sparse as ls
-from lightning_sparse.recipes.images.classifier import one_cycle
 
-LR = 0.1
-CRITERIA = {"magnitude": tp.importance.GroupMagnitudeImportance, "Taylor": tp.importance.GroupTaylorImportance}
-
-
-@dataclass(frozen=True)
-class Variant:
-    """A way to use Torch-Pruning.
-
-    ``gradual`` prunes in five shrinking rounds between 10% and 50% of one learning-rate cycle. Otherwise it trains for
-    a third of the steps, prunes once, and fine-tunes with a second cycle.
-    """
-
-    criterion: str
-    across_layers: bool
-    gradual: bool
-
-    def __str__(self) -> str:
-        ranking = "global" if self.across_layers else "per layer"
-        return f"Torch-Pruning: {self.criterion}, {ranking}, {'gradual' if self.gradual else 'once'}"
+REFIT_BATCHES = 4
+PRUNE_BATCHES = 8
+MARGIN = 0.99
+"""A target stops just short of its share, and our network must not be the larger."""
+COLUMNS = [("parameters", 0, 1), ("flops", 2, 1e-6), ("held_out", 2, 100), ("test", 2, 100)]
+HEADER = ["Parameters", "MFLOPs", "Held-out accuracy, %", "Test accuracy, %"]
 
 
-def sgd(network: nn.Module) -> torch.optim.SGD:
-    return torch.optim.SGD(network.parameters(), LR, momentum=0.9, weight_decay=5e-4)
-
-
-def run_target(task: Task, removed: float, seed: int) -> Result:
+def fit_dense(task: Task, seed: int) -> Result:
     network = new_network(seed)
-    optimizer = sgd(network)
-    if removed:
-        optimizer = ls.SparseOptimizer(
-            optimizer,
-            network,
-            groups=ls.find_groups(network, EXAMPLE),
-            target_sparsity=removed,
-            target_unit="parameters",
-            total_steps=task.steps,
-        )
-    for step, batch in enumerate(islice(task.batches(), task.steps)):
-        take_step(network, optimizer, batch, LR * one_cycle(step, task.steps))
-    return task.score(ls.compact(network, EXAMPLE) if removed else network)
-
-
-def run_torch_pruning(task: Task, variant: Variant, removed: float, seed: int) -> Result:
-    network = new_network(seed)
-    optimizer, dense = sgd(network), parameters(network)
-    if variant.gradual:
-        cuts = {round(task.steps * k / 10): removed * (1 - (1 - k / 5) ** 3) for k in range(1, 6)}
-        cycles = [task.steps]
-    else:
-        cuts = {task.steps // 3: removed}
-        cycles = [task.steps // 3, task.steps - task.steps // 3]
-    rates = [LR * one_cycle(step, steps) for steps in cycles for step in range(steps)]
-    for step, (lr, batch) in enumerate(zip(rates, task.batches(), strict=False)):
-        if step in cuts:
-            network.zero_grad()
-            # Gradients for the Taylor criterion. They are not counted against its steps.
-            for extra in islice(task.loader, 10 if variant.criterion == "Taylor" else 0):
-                loss(network, extra).backward()
-            network = prune_to(network, variant, (1 - cuts[step]) * dense)
-            optimizer = sgd(network)
-        take_step(network, optimizer, batch, lr)
+    task.train(network, sgd(network), task.steps)
     return task.score(network)
 
 
-def prune_to(network: nn.Module, variant: Variant, size: float) -> nn.Module:
-    """The smallest network of at least ``size`` parameters, by bisection on Torch-Pruning's ratio of channels."""
-    best, low, high = network, 0.0, 1.0
-    for _ in range(9):
-        ratio, trial = (low + high) / 2, copy.deepcopy(network)
-        for copied, original in zip(trial.parameters(), network.parameters(), strict=True):
-            copied.grad = original.grad
-        tp.pruner.BasePruner(
-            trial,
-            EXAMPLE,
-            CRITERIA[variant.criterion](),
-            global_pruning=variant.across_layers,
-            pruning_ratio=ratio,
-            ignored_layers=[trial.classifier],
-        ).step()
-        if parameters(trial) >= size:
-            best, low = min(best, trial, key=parameters), ratio
-        else:
-            high = ratio
-    return best.to(memory_format=torch.channels_last).train()
+def fit_to_target(task: Task, _: Path, share: float, unit: str, seed: int, *, refit: bool) -> nn.Module:
+    network = new_network(seed)
+    optimizer = ls.SparseOptimizer(
+        sgd(network),
+        network,
+        target_sparsity=share,
+        target_unit=unit,
+        refit=refit,
+        refit_batches=REFIT_BATCHES,
+        example_input=EXAMPLE,
+        total_steps=task.steps,
+    )
+    optimizer.begin_epoch(task.loader, partial(loss, network))
+    task.train(network, optimizer, task.steps)
+    return ls.compact(network, EXAMPLE)
+
+
+def prune_and_tune(task: Task, folder: Path, share: float, unit: str, seed: int) -> nn.Module:
+    """Torch-Pruning's timetable, from the same dense network."""
+    first = task.steps // 3
+    network, batches = task.trained(folder, first, seed), task.sample(PRUNE_BATCHES)
+    small = ls.prune(network, batches, share, target_unit=unit, loss_fn=loss, example_input=EXAMPLE, verbose=False)
+    task.train(small, sgd(small), task.steps - first)
+    return small
+
+
+METHODS = {
+    "prune": prune_and_tune,
+    "refit": partial(fit_to_target, refit=True),
+    "target": partial(fit_to_target, refit=False),
+}
+
+
+def run(task: Task, folder: Path, method: str, removed: float, unit: str, seed: int) -> Result:
+    # Torch-Pruning's size is settled before it fine-tunes.
+    dense = task.trained(folder, task.steps // 3, seed)
+    theirs = size(prune_to(dense, BEST, (1 - removed) * parameters(dense)))
+    share, start = 1 - MARGIN * theirs[unit] / size(dense)[unit], time.process_time()
+    small = METHODS[method](task, folder, share, unit, seed)
+    return {"seconds": time.process_time() - start, "goal": theirs[unit], **task.score(small)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", required=True, help="the folder of Fashion-MNIST's IDX files")
     parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/fashion_target.jsonl"))
+    parser.add_argument("--methods", nargs="+", choices=["dense", "torch-pruning", *METHODS])
+    parser.add_argument("--removed", nargs="+", type=float, default=[0.75, 0.9], help="Torch-Pruning's shares")
+    parser.add_argument("--units", nargs="+", choices=["parameters", "flops"], default=["parameters", "flops"])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--variants", action="store_true", help="compare Torch-Pruning's variants instead")
     args = parser.parse_args()
-    task, records, seeds = Task(args.data, images=20_000, epochs=6), Records(args.records), range(3)
+    task, records = Task(args.data, images=20_000, epochs=6), Records(args.records)
+    methods, seeds = args.methods or ["dense", "torch-pruning", *METHODS], range(args.seeds)
 
     def theirs(variant: Variant, removed: float, seed: int) -> Result:
         return records.get(f"{variant}/{removed}/{seed}", run_torch_pruning, task, variant, removed, seed)
 
-    def ours(removed: float, seed: int) -> Result:
-        return records.get(f"target/{removed}/{seed}", run_target, task, removed, seed)
+    def ours(*case: object) -> Result:
+        return records.get("/".join(map(str, case)), run, task, args.records.parent, *case)
 
-    variants = [Variant(*options) for options in product(CRITERIA, [False, True], [False, True])]
-    trials = {variant: theirs(variant, 0.9, 0) for variant in variants}
-    print_table(
-        ["Variant, 90% removed", "Parameters", "Held-out accuracy"],
-        [(variant, trial["parameters"], f"{trial['held_out']:.1%}") for variant, trial in trials.items()],
-    )
-    largest = 1.02 * 0.1 * parameters(new_network(0))
-    best = max((v for v in variants if trials[v]["parameters"] <= largest), key=lambda v: trials[v]["held_out"])
+    def figures(runs: list[Result]) -> list[str]:
+        return [spread(runs, *column) for column in COLUMNS]
 
-    contenders = [("0%", "Dense, one seed", [ours(0, 0)])]
-    for removed in (0.75, 0.9):
-        contenders += [(f"{removed:.0%}", "target_sparsity", [ours(removed, seed) for seed in seeds])]
-        contenders += [(f"{removed:.0%}", best, [theirs(best, removed, seed) for seed in seeds])]
-    columns = [("parameters", 0, 1), ("flops", 1, 1e-6), ("test", 2, 100)]
-    print_table(
-        ["Removed", "Method", "Parameters", "MFLOPs", "Test accuracy, %"],
-        [(removed, name, *(spread(runs, *column) for column in columns)) for removed, name, runs in contenders],
-    )
+    if args.variants:
+        variants = [Variant(*options) for options in product(CRITERIA, [False, True], [False, True])]
+        print_table(["Variant, 90% removed", *HEADER], ([v, *figures([theirs(v, 0.9, 0)])] for v in variants))
+        return
+
+    rows = []
+    if "dense" in methods:
+        rows += [["0%", "dense, one seed", "", *figures([records.get("dense", fit_dense, task, 0)])]]
+    for removed in args.removed:
+        if "torch-pruning" in methods:
+            rows += [[f"{removed:.0%}", BEST, "", *figures([theirs(BEST, removed, seed) for seed in seeds])]]
+        for unit, method in product(args.units, [method for method in methods if method in METHODS]):
+            rows += [[f"{removed:.0%}", method, unit, *figures([ours(method, removed, unit, seed) for seed in seeds])]]
+    print_table(["Removed", "Method", "Matched in", *HEADER], rows)
 
 
 if __name__ == "__main__":

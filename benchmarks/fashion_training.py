@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +13,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_sparse.recipes.batching import Batch
 from lightning_sparse.recipes.images import ImageData, SmallCNN
+from lightning_sparse.recipes.images.classifier import one_cycle
 
 EXAMPLE = torch.zeros(1, 1, 28, 28)
+LR = 0.1
 
 
 @dataclass
@@ -36,21 +39,51 @@ class Task:
     def batches(self) -> Iterator[Batch]:
         return (batch for _ in count() for batch in self.loader)
 
+    def sample(self, batches: int) -> list[Batch]:
+        """Some training batches, drawn without a change to the order in which training will see them."""
+        with torch.random.fork_rng(devices=[]):
+            return list(islice(self.loader, batches))
+
     def score(self, network: nn.Module) -> dict[str, float]:
-        network.eval()
-        with FlopCounterMode(display=False) as counter:
-            network(EXAMPLE)
-        return {
-            "held_out": accuracy(network, self.data.val_dataloader()),
-            "test": accuracy(network, self.data.test_dataloader()),
-            "parameters": parameters(network),
-            "flops": counter.get_total_flops(),
-        }
+        test = accuracy(network, self.data.test_dataloader())
+        return {"held_out": self.held_out(network), "test": test, **size(network)}
+
+    def held_out(self, network: nn.Module) -> float:
+        return accuracy(network, self.data.val_dataloader())
+
+    def train(self, network: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> None:
+        """One cycle of the learning rate."""
+        network.train()
+        for step, batch in enumerate(islice(self.batches(), steps)):
+            take_step(network, optimizer, batch, LR * one_cycle(step, steps))
+
+    def trained(self, folder: Path, steps: int, seed: int, width: float = 1.0) -> nn.Module:
+        """A dense network, trained once and kept in ``folder``. The random generator is left as training left it."""
+        network = new_network(seed, width)
+        path = folder / f"cnn_{width}_{self.images}_{self.batch_size}_{steps}_{seed}.pt"
+        if not path.exists():
+            self.train(network, sgd(network), steps)
+            torch.save((network.state_dict(), torch.get_rng_state()), path)
+        weights, random_state = torch.load(path)
+        network.load_state_dict(weights)
+        torch.set_rng_state(random_state)
+        return network
 
 
-def new_network(seed: int) -> nn.Module:
+def new_network(seed: int, width: float = 1.0) -> nn.Module:
     torch.manual_seed(seed)
-    return SmallCNN(channels=1).to(memory_format=torch.channels_last)
+    return SmallCNN(channels=1, width=width).to(memory_format=torch.channels_last)
+
+
+def sgd(network: nn.Module) -> torch.optim.SGD:
+    return torch.optim.SGD(network.parameters(), LR, momentum=0.9, weight_decay=5e-4)
+
+
+def size(network: nn.Module) -> dict[str, int]:
+    """Counted by torch, apart from the package's own bookkeeping."""
+    with FlopCounterMode(display=False) as counter:
+        network.eval()(EXAMPLE)
+    return {"parameters": parameters(network), "flops": counter.get_total_flops()}
 
 
 def parameters(network: nn.Module) -> int:
@@ -68,6 +101,7 @@ def loss(network: nn.Module, batch: Batch) -> Tensor:
 
 @torch.no_grad()
 def accuracy(network: nn.Module, loader: DataLoader[Batch]) -> float:
+    network.eval()
     right = sum(int((scores(network, images).argmax(1) == labels).sum()) for images, labels in loader)
     return right / len(loader.dataset)
 
