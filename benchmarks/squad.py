@@ -1,6 +1,13 @@
-"""DistilBERT on SQuAD: dense, pruned to a target, and pruned by Torch-Pruning with the same steps, size and loss.
+"""DistilBERT on SQuAD: dense, pruned by `lightning-sparse prune`, pruned in a fit, and pruned by Torch-Pruning.
 
-    python benchmarks/squad.py dense target-40 recover-40 taylor-40 magnitude-40 target-60
+    python benchmarks/squad.py dense prune-40 prune-60 trained-60 prune-75
+
+A run is named METHOD-PERCENT[-LABEL]. The methods:
+    prune              configs/prune/squad.yaml
+    trained            the training of configs/prune/squad_train.yaml, on the export of prune-PERCENT
+    target             configs/squad/distilbert_short.yaml
+    recover            configs/squad/distilbert_recover.yaml, on the export of target-PERCENT
+    taylor, magnitude  Torch-Pruning, with the steps, size and loss of target
 
 Each run's answers are kept in --out, so a finished run is not repeated. With no run named, it prints the table.
 $LIGHTNING_SPARSE_DATA/squad must hold dev-v1.1.json and the training file.
@@ -11,16 +18,18 @@ import itertools
 import json
 import os
 import re
+import resource
 import statistics
 import time
 from pathlib import Path
 from typing import Any
 
 import torch
-from squad_baseline import IMPORTANCES, prune
 
 import lightning_sparse as ls
 from lightning_sparse.commands.fit import SparseCLI
+from lightning_sparse.commands.prune import Job
+from lightning_sparse.commands.prune.config import PruneCLI
 from lightning_sparse.recipes.squad import Question, answer_questions, read_questions, score_answers
 from lightning_sparse.recipes.squad.encoders import load_encoder, load_tokenizer
 from lightning_sparse.recipes.squad.windows import Windows, model_inputs
@@ -31,13 +40,50 @@ TUNING_ARTICLES = 12
 CALIBRATION_BATCHES = 20
 
 
+def share_of(name: str) -> float:
+    """The target is a share of the linear layers, and the encoder has a few normalization weights besides."""
+    return int(name.split("-")[1]) / 100 + 0.001
+
+
+def common_options(arguments: argparse.Namespace) -> list[str]:
+    return [
+        f"--data.train={arguments.data / arguments.train}",
+        f"--data.validation={arguments.data / 'dev-v1.1.json'}",
+        "--trainer.limit_val_batches=0",
+        "--trainer.enable_checkpointing=false",
+        "--trainer.enable_progress_bar=false",
+        *arguments.options,
+    ]
+
+
+def prune_at_once(name: str, arguments: argparse.Namespace) -> dict[str, float]:
+    """Run the command into ``out/name/export``. The time includes reading the data and saving, and no scoring."""
+    folder = arguments.out / name
+    options = [f"--prune.target={share_of(name)}", f"--prune.output={folder / 'command'}", "--prune.score=false"]
+    cpu = time.process_time()
+    job = Job(PruneCLI([f"--config={CONFIGS}/prune/squad.yaml", *options, *common_options(arguments)]))
+    models = job.prune()
+    facts = {"cpu_minutes": (time.process_time() - cpu) / 60}
+    facts["peak_gib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Of all runs so far.
+    dense, small = job.measure(models)
+    (folder / "command" / small.name).rename(folder / "export")
+    return facts | {"compare": small.speed_up, "flops_left": 100 * small.cost.flops / dense.cost.flops}
+
+
+def train_pruned(name: str, arguments: argparse.Namespace) -> dict[str, float]:
+    """The command's second stage, on what its first stage left in an earlier run."""
+    start = arguments.out / f"prune-{name.split('-')[1]}" / "export"
+    configs = [f"--config={CONFIGS}/prune/{config}.yaml" for config in ("squad", "squad_train")]
+    cpu = time.process_time()
+    cli = PruneCLI([*configs, f"--model.pretrained={start}", f"--model.teacher={MODEL}", *common_options(arguments)])
+    cli.trainer_for_fit(str(arguments.out / name)).fit(cli.model, datamodule=cli.datamodule)
+    cli.model.save_export(cli.model, arguments.out / name / "export")
+    return {"cpu_minutes": (time.process_time() - cpu) / 60}
+
+
 def train(name: str, arguments: argparse.Namespace) -> dict[str, float]:
     """Train from the shipped config into ``out/name/export``, and return what it cost."""
-    method, percent = name.split("-")[:2]
-    # The target is a share of the linear layers, and the encoder has a few normalization weights besides.
-    share = int(percent) / 100 + 0.001
-    folder = arguments.out / name
-    baseline = method in IMPORTANCES
+    method, share, folder = name.split("-")[0], share_of(name), arguments.out / name
     if method == "recover":
         start = arguments.out / name.replace("recover", "target") / "export"
         recipe = [f"--config={CONFIGS}/squad/distilbert_recover.yaml", f"--model.pretrained={start}"]
@@ -46,23 +92,25 @@ def train(name: str, arguments: argparse.Namespace) -> dict[str, float]:
     options = [
         f"--config={CONFIGS}/bert_squad.yaml",
         *recipe,
-        f"--data.train={arguments.data / arguments.train}",
-        f"--data.validation={arguments.data / 'dev-v1.1.json'}",
         f"--model.export_dir={folder / 'export'}",
         f"--trainer.default_root_dir={folder}",
-        "--trainer.limit_val_batches=0",
-        "--trainer.enable_checkpointing=false",
-        "--trainer.enable_progress_bar=false",
-        *arguments.options,
+        *common_options(arguments),
     ]
     wall, cpu = time.perf_counter(), time.process_time()
     run = SparseCLI(options, run=False)
-    if baseline:
+    if method in ("taylor", "magnitude"):
+        from squad_baseline import prune  # Only these need Torch-Pruning.
+
         run.trainer.callbacks = [c for c in run.trainer.callbacks if not isinstance(c, ls.SparsityCallback)]
         run.datamodule.tokenizer_name = MODEL
         prune(run.model.model, method, share, itertools.islice(run.datamodule.train_dataloader(), CALIBRATION_BATCHES))
     run.trainer.fit(run.model, run.datamodule)
     return {"wall_minutes": (time.perf_counter() - wall) / 60, "cpu_minutes": (time.process_time() - cpu) / 60}
+
+
+METHODS = {"prune": prune_at_once, "trained": train_pruned} | dict.fromkeys(
+    ("target", "recover", "taylor", "magnitude"), train
+)
 
 
 def answer(model: Any, questions: list[Question], path: Path) -> None:
@@ -95,15 +143,19 @@ def speedup(dense: Any, small: Any, questions: list[Question], dtype: torch.dtyp
 def measure(name: str, arguments: argparse.Namespace, questions: list[Question]) -> None:
     folder = arguments.out / name
     folder.mkdir(parents=True, exist_ok=True)
-    dense = model = load_encoder(MODEL)[0]
-    if name != "dense":
+    if name == "dense":
+        model = load_encoder(MODEL)[0]
+    else:
         facts = read_json(folder / "facts.json")
         if not facts:
-            write_json(folder / "facts.json", facts := train(name, arguments))
+            write_json(folder / "facts.json", facts := METHODS[name.split("-")[0]](name, arguments))
+        if arguments.part == "none":  # So the model may be another than DistilBERT.
+            return
         model = ls.load_compact(folder / "export")
+        dense = load_encoder(MODEL, model.config._attn_implementation)[0]
         sizes = [sum(p.numel() for p in m.distilbert.transformer.parameters()) for m in (model, dense)]
         facts["removed"] = 100 * (1 - sizes[0] / sizes[1])
-        if "bf16" not in facts:
+        if "bf16" not in facts and not name.startswith("trained"):
             facts["fp32"] = speedup(dense, model, questions, torch.float32, turns=3)
             facts["bf16"] = speedup(dense, model, questions, torch.bfloat16, turns=7)
         write_json(folder / "facts.json", facts)
@@ -120,9 +172,9 @@ def parts(questions: list[Question]) -> dict[str, range]:
 def report(out: Path, questions: list[Question]) -> None:
     """Scores, and the change from the dense model on the same questions with its standard error."""
     dense = read_json(out / "dense/answers.json")
-    for path in sorted(out.glob("*/answers.json")):
-        answers, facts = read_json(path), read_json(path.with_name("facts.json"))
-        print(path.parent.name, *(f"{key}={value:.2f}" for key, value in facts.items()))
+    for path in sorted(out.glob("*/")):
+        answers, facts = read_json(path / "answers.json"), read_json(path / "facts.json")
+        print(path.name, *(f"{key}={value:.2f}" for key, value in facts.items()))
         for part, numbers in parts(questions).items():
             ours = {n: answers[questions[n].id] for n in numbers if questions[n].id in answers}
             if not ours:
@@ -153,16 +205,16 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("runs", nargs="*", help="dense, or METHOD-PERCENT[-LABEL]: target, recover, taylor, magnitude")
+    parser.add_argument("runs", nargs="*", help="dense, or METHOD-PERCENT[-LABEL]")
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("LIGHTNING_SPARSE_DATA", "data")) / "squad")
     parser.add_argument("--train", default="train-v1.1-subset.json", help="the training file's name")
     parser.add_argument("--out", type=Path, default=Path("runs/squad_benchmark"))
-    parser.add_argument("--part", choices=["tuning", "held-out", "all"], default="all", help="the articles to score")
+    parser.add_argument("--part", choices=["tuning", "held-out", "all", "none"], default="all", help="what to score")
     parser.add_argument("--every", type=int, default=1, help="score only every n-th question")
-    parser.add_argument("--options", nargs=argparse.REMAINDER, default=[], help="the rest is passed to fit")
+    parser.add_argument("--options", nargs=argparse.REMAINDER, default=[], help="the rest goes to the command")
     arguments = parser.parse_args()
     for name in arguments.runs:
-        if not re.fullmatch(r"dense|(target|recover|taylor|magnitude)-\d+(-\w+)?", name):
+        if not re.fullmatch(rf"dense|({'|'.join(METHODS)})-\d+(-\w+)?", name):
             parser.error(f"there is no run {name!r}")
     torch.set_num_threads(1)
     questions = read_questions(arguments.data / "dev-v1.1.json")

@@ -13,6 +13,7 @@ _TRAINER_COMMANDS = {
     "test": "Score a checkpoint on the test data",
 }
 _OTHER_COMMANDS = {
+    "prune": "Make a trained model smaller, with or without more training, and export it",
     "check": "Try pruning, resuming and exporting on this machine or cluster, with no data",
     "export": "Turn a checkpoint into a smaller model",
     "report": "Draw the curves of finished runs into an HTML page",

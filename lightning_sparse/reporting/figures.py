@@ -71,6 +71,14 @@ _PANELS = (
 )
 
 
+@dataclass(frozen=True)
+class SizedScore:
+    score: float
+    parameters: int
+    flops_left: float
+    speed_up: float
+
+
 def curves(runs: Sequence[Run]) -> bytes | None:
     """Each logged curve over time. One run's phases are shaded; with several runs, a diamond marks each switch."""
     return _png(lambda: _curves(runs))
@@ -89,6 +97,11 @@ def layers_over_time(run: Run) -> bytes | None:
 def surviving_heads(run: Run) -> bytes | None:
     """Which attention heads are left in each layer."""
     return _png(lambda: _surviving_heads(run))
+
+
+def score_against_size(metric: str, dense: SizedScore, series: Mapping[str, Sequence[SizedScore]]) -> bytes | None:
+    """Compact models' scores against their parameters, FLOPs and speed, under a line for the dense model."""
+    return _png(lambda: _score_against_size(metric, dense, series))
 
 
 def _png(draw: Callable[[], Figure | None]) -> bytes | None:
@@ -204,6 +217,28 @@ def _score_against_sparsity(runs: Sequence[Run]) -> Figure | None:
     axes.grid()
     if len(runs) > 1:
         figure.legend(handles=handles, loc="outside right upper")
+    return figure
+
+
+def _score_against_size(metric: str, dense: SizedScore, series: Mapping[str, Sequence[SizedScore]]) -> Figure:
+    figure = Figure(figsize=(_WIDTH, 3.4))
+    panels = [
+        ("parameters", "parameters", EngFormatter(sep="")),
+        ("flops_left", "FLOPs left", FuncFormatter(_percent)),
+        ("speed_up", "measured speed-up", FuncFormatter(lambda ratio, _: f"{ratio:g}x")),
+    ]
+    for axes, (key, label, formatter) in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):
+        axes.axhline(dense.score, color="0.3", ls="--", lw=1)
+        axes.plot(getattr(dense, key), dense.score, "s--", color="0.3", lw=1, label="dense")
+        for index, (name, points) in enumerate(series.items()):
+            sizes, scores = zip(*sorted((getattr(point, key), point.score) for point in points), strict=True)
+            axes.plot(sizes, scores, "o-", color=_color(index), label=name)
+        axes.set_xlabel(label)
+        axes.xaxis.set_major_locator(MaxNLocator(6))
+        axes.xaxis.set_major_formatter(formatter)
+        axes.grid()
+    figure.axes[0].set_ylabel(_text(metric))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=1 + len(series))
     return figure
 
 

@@ -12,12 +12,21 @@ def load_tokenizer(name: str) -> Any:
     return _load("AutoTokenizer", name)
 
 
-def load_encoder(name: str) -> tuple[Any, list[str]]:
+def load_encoder(name: str, attention: str | None = None) -> tuple[Any, list[str]]:
     """The encoder with a span head, in fp32, and the names of the weights that had to be drawn at random."""
     if (Path(name) / RECORD).is_file():
-        return load_compact(name).float().requires_grad_(True), []
-    model, report = _load("AutoModelForQuestionAnswering", name, dtype="float32", output_loading_info=True)
-    return model, sorted(report["missing_keys"])
+        model, untrained = load_compact(name).float().requires_grad_(True), []
+    else:
+        # Left to itself, transformers downloads and runs kernels from the hub wherever `kernels` is installed.
+        options = {"dtype": "float32", "use_kernels": False, "output_loading_info": True}
+        model, report = _load("AutoModelForQuestionAnswering", name, **options)
+        untrained = sorted(report["missing_keys"])
+    if attention is not None:
+        try:
+            model.set_attn_implementation(attention)
+        except ValueError as error:
+            raise SparsityError(f"{name!r} has no {attention} attention. Leave attention unset.") from error
+    return model, untrained
 
 
 def _load(auto_class: str, name: str, **options: Any) -> Any:

@@ -4,7 +4,7 @@ import math
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from pytorch_lightning import LightningModule
@@ -49,6 +49,8 @@ class QuestionAnswering(LightningModule):
         no_answer_threshold: How far "no answer" must beat the best span. It applies if the validation data has
             unanswerable questions, as SQuAD 2.0 does.
         export_dir: Where the compact model and its tokenizer are written when training ends.
+        attention: How attention is computed, here and in the export. By default transformers chooses. On a CPU in
+            bf16, ``"eager"`` can train much faster.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class QuestionAnswering(LightningModule):
         max_answer_length: int = 30,
         no_answer_threshold: float = 0.0,
         export_dir: str | None = None,
+        attention: Literal["eager", "sdpa"] | None = None,
     ) -> None:
         super().__init__()
         for name, share in {"warmup": warmup, "dropout": dropout or 0, "label_weight": label_weight}.items():
@@ -77,7 +80,7 @@ class QuestionAnswering(LightningModule):
             raise SparsityError("A teacher is named but distill is off. Set distill to true, or remove the teacher.")
         self.save_hyperparameters()
         self.tokenizer = load_tokenizer(pretrained)
-        self.model = load_encoder(pretrained)[0].train()
+        self.model = load_encoder(pretrained, attention)[0].train()
         self.model.base_model.embeddings.requires_grad_(not freeze_embeddings)
         for module in self.model.modules():
             if dropout is not None and isinstance(module, nn.Dropout):
@@ -145,6 +148,10 @@ class QuestionAnswering(LightningModule):
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
+    def calibration_loss(self, batch: Batch) -> Tensor:
+        """What ``lightning-sparse prune`` calibrates on. The distance to a teacher starts at zero, so it is no use."""
+        return span_loss(self.model(**model_inputs(batch)), batch)
+
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         output = self.model(**model_inputs(batch))
         longest = self.hparams["max_answer_length"]
@@ -191,7 +198,7 @@ class QuestionAnswering(LightningModule):
         if not self.trainer.is_global_zero:
             return None
         weights = {name.removeprefix("model."): x for name, x in read_checkpoint(checkpoint)["state_dict"].items()}
-        return fill_model(load_encoder(self.hparams["pretrained"])[0], weights)
+        return fill_model(load_encoder(self.hparams["pretrained"], self.hparams["attention"])[0], weights)
 
     def _log_scores(self, prefix: str, loader: Any) -> None:
         """Every rank scores all ranks' candidates, since a question's windows may lie anywhere, and some twice."""
@@ -207,7 +214,7 @@ class QuestionAnswering(LightningModule):
         self.log_dict(scores, prog_bar=True, sync_dist=True, reduce_fx="max")
 
     def _load_teacher(self, name: str) -> Teacher:
-        model, untrained = load_encoder(name)
+        model, untrained = load_encoder(name, self.hparams["attention"])
         if untrained:
             raise SparsityError(
                 f"{name!r} cannot teach: it has no trained {untrained[0]}. "
