@@ -19,6 +19,8 @@ from lightning_sparse.sharding.placement import working_dtype
 
 _TEMPERATURE = 2.0
 """A confident model's runners-up still say what it knows, as in distillation."""
+_MOST_CLASSES_SOFTENED = 4096
+"""Over a vocabulary, a temperature would only raise the long tail."""
 _FREQUENCY = 37.0
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
@@ -59,7 +61,7 @@ def _draw(func: Any, z: Tensor, target: Tensor, ignored: int | None) -> tuple[Te
             noise *= ((z / _TEMPERATURE).sigmoid() * (-z / _TEMPERATURE).sigmoid()).sqrt()
         return noise, z.numel()
     dim = _OVER_CLASSES[func]
-    logs = (z / _TEMPERATURE).log_softmax(dim).nan_to_num_(-80).clamp_(min=-80)
+    logs = (z / _TEMPERATURE if z.shape[dim] <= _MOST_CLASSES_SOFTENED else z).log_softmax(dim).nan_to_num_(-80).clamp_(min=-80)
     draw, root = _noise(logs, dim), logs.div_(2).exp_()
     draw.mul_(root).addcmul_(root.square_(), draw.sum(dim, keepdim=True), value=-1)
     if target.is_floating_point():

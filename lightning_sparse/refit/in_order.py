@@ -18,8 +18,6 @@ from lightning_sparse.refit.replay import Replay
 from lightning_sparse.refit.source import evaluating
 from lightning_sparse.sharding.placement import working_dtype
 
-_RIDGE = 3.0
-
 Rows = Callable[[int], Mapping[str, Tensor]]
 """For a batch, the rows of each layer that are not padding."""
 
@@ -48,7 +46,7 @@ def refit_layer(
     if moments.rows == 0:
         return
     moments.require_finite()
-    change, shift = moments.regression(_RIDGE, centred=follower.is_centred)
+    change, shift = moments.regression(centred=follower.is_centred)
     inverse = _inverse_gain(norm).to(change).view(layer.parts, -1) if norm else torch.ones_like(shift)
     module.weight += layer.weight(change * inverse[..., None]).to(module.weight)
     if follower.bias is not None:

@@ -12,6 +12,9 @@ from lightning_sparse.sharding.placement import working_dtype
 
 _STRIP = 384
 _LEAST_DAMPING = 1e-3
+_LEAST_RIDGE, _MOST_RIDGE, _RIDGE_UPDATES = 1e-4, 1e3, 2
+_CAUTION = 2.0
+"""The rows of one sample are alike, so they tell less than their number suggests."""
 
 
 class Moments:
@@ -23,6 +26,7 @@ class Moments:
         like = torch.zeros((), dtype=working_dtype(dtype), device=device)
         self._rows = torch.zeros((), dtype=torch.int64, device=device)
         self._x, self._xx = like.new_zeros(parts, width), like.new_zeros(parts, width, width)
+        self._ee = like.new_zeros(parts)
         self._e, self._xe = like.new_zeros(parts, height), like.new_zeros(parts, width, height)
 
     def sums(self) -> Iterator[Tensor]:
@@ -45,6 +49,7 @@ class Moments:
             if e is not None:
                 e = e.to(self._x)
                 self._e += e.sum(1)
+                self._ee += e.square().sum((1, 2))
                 self._xe.baddbmm_(x.mT, e)
 
     def require_finite(self) -> None:
@@ -64,13 +69,25 @@ class Moments:
         """A share of the mean variance. The fewer rows there are for each unknown, the less they are trusted."""
         return max(weight * columns / max(self.rows, 1), _LEAST_DAMPING)
 
-    def regression(self, ridge: float, *, centred: bool) -> tuple[Tensor, Tensor]:
-        """The change of the matrix and of the bias that best predicts ``e``."""
+    def regression(self, *, centred: bool) -> tuple[Tensor, Tensor]:
+        """The change of the matrix and of the bias that best predicts ``e``.
+
+        The ridge is the one that makes the data most likely (MacKay's update): strong where ``e`` is mostly noise.
+        """
         width = self._layer.width
         mean, error = self.mean(centred=centred), for_solving(self._e) / self.rows
         covariance = self.covariance(torch.arange(width, device=mean.device), centred=centred)
         cross = for_solving(self._xe) / self.rows - mean[:, :, None] * error[:, None]
-        change = torch.cholesky_solve(cross, factor(self.name, covariance, self.damping(width, ridge))).mT
+        variance = float(for_solving(self._ee).sum() / self.rows - centred * error.square().sum())
+        scale, ridge = float(covariance.diagonal(dim1=1, dim2=2).mean()), self.damping(width, 1.0)
+        for _ in range(_RIDGE_UPDATES):
+            inverse = torch.cholesky_inverse(factor(self.name, covariance, ridge))
+            change = inverse @ cross
+            size = scale * float(change.square().sum())
+            unknowns = width - ridge * scale * float(inverse.diagonal(dim1=1, dim2=2).sum(1).mean())
+            noise = max(variance - float((change * cross).sum()) - ridge * size, 0) / max(self.rows - unknowns, 1)
+            ridge = min(max(_CAUTION * unknowns * noise / max(size, 1e-30), _LEAST_RIDGE), _MOST_RIDGE)
+        change = torch.cholesky_solve(cross, factor(self.name, covariance, ridge)).mT
         return change, error - (change @ mean[:, :, None])[..., 0]
 
 
