@@ -17,10 +17,6 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_sparse.sharding.placement import working_dtype
 
-_TEMPERATURE = 2.0
-"""A confident model's runners-up still say what it knows, as in distillation."""
-_MOST_CLASSES_SOFTENED = 4096
-"""Over a vocabulary, a temperature would only raise the long tail."""
 _FREQUENCY = 37.0
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
@@ -58,16 +54,21 @@ def _draw(func: Any, z: Tensor, target: Tensor, ignored: int | None) -> tuple[Te
     if func in _ENTRY_BY_ENTRY:
         noise = _noise(z.abs().clamp(min=1e-30).log(), -1)
         if func is F.binary_cross_entropy_with_logits:
-            noise *= ((z / _TEMPERATURE).sigmoid() * (-z / _TEMPERATURE).sigmoid()).sqrt()
+            noise *= ((z / _temperature(2)).sigmoid() * (-z / _temperature(2)).sigmoid()).sqrt()
         return noise, z.numel()
     dim = _OVER_CLASSES[func]
-    logs = (z / _TEMPERATURE if z.shape[dim] <= _MOST_CLASSES_SOFTENED else z).log_softmax(dim).nan_to_num_(-80).clamp_(min=-80)
+    logs = (z / _temperature(z.shape[dim])).log_softmax(dim).nan_to_num_(-80).clamp_(min=-80)
     draw, root = _noise(logs, dim), logs.div_(2).exp_()
     draw.mul_(root).addcmul_(root.square_(), draw.sum(dim, keepdim=True), value=-1)
     if target.is_floating_point():
         return draw, z.numel() if func is F.kl_div else z.numel() // z.shape[dim]
     counted = (target != ignored).unsqueeze(dim)
     return draw.mul_(counted), counted.sum().clamp(min=1)
+
+
+def _temperature(classes: int) -> float:
+    """A confident model's runners-up still say what it knows. Over a vocabulary, it would only raise the long tail."""
+    return 4.0 if classes <= 32 else 2.0 if classes <= 4096 else 1.0
 
 
 def _noise(values: Tensor, dim: int) -> Tensor:

@@ -13,8 +13,6 @@ from lightning_sparse.sharding.placement import working_dtype
 _STRIP = 384
 _LEAST_DAMPING = 1e-3
 _LEAST_RIDGE, _MOST_RIDGE, _RIDGE_UPDATES = 1e-4, 1e3, 2
-_CAUTION = 2.0
-"""The rows of one sample are alike, so they tell less than their number suggests."""
 
 
 class Moments:
@@ -86,7 +84,7 @@ class Moments:
             size = scale * float(change.square().sum())
             unknowns = width - ridge * scale * float(inverse.diagonal(dim1=1, dim2=2).sum(1).mean())
             noise = max(variance - float((change * cross).sum()) - ridge * size, 0) / max(self.rows - unknowns, 1)
-            ridge = min(max(_CAUTION * unknowns * noise / max(size, 1e-30), _LEAST_RIDGE), _MOST_RIDGE)
+            ridge = min(max(unknowns * noise / max(size, 1e-30), _LEAST_RIDGE), _MOST_RIDGE)
         change = torch.cholesky_solve(cross, factor(self.name, covariance, ridge)).mT
         return change, error - (change @ mean[:, :, None])[..., 0]
 

@@ -93,7 +93,7 @@ def drawn(loss, z):
 )
 def test_the_draws_covariance_is_the_fisher_matrix_at_the_temperature(loss):
     z = 2 * torch.randn(40000, 4) + torch.arange(4)
-    g, p = drawn(loss, z), (z / 2).softmax(1)
+    g, p = drawn(loss, z), (z / 4).softmax(1)
     torch.testing.assert_close(g.T @ g / len(z), p.mean(0).diag() - p.T @ p / len(z), rtol=0, atol=0.006)
 
 
