@@ -1,5 +1,6 @@
 """Keeps batches and activations on disk between passes, so that memory does not grow with the data."""
 
+import itertools
 import pickle
 import tempfile
 from collections.abc import Hashable, Iterator
@@ -19,10 +20,11 @@ class Spool:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._numbers: dict[Hashable, int] = {}
+        self._counter = itertools.count()
         self._unpicklable: dict[Hashable, Any] = {}
 
     def __setitem__(self, key: Hashable, value: Any) -> None:
-        self._numbers.setdefault(key, len(self._numbers))
+        self._numbers.setdefault(key, next(self._counter))
         self._unpicklable.pop(key, None)
         value = copy_of(value)  # A slice would be stored with all of its storage.
         try:
@@ -40,6 +42,11 @@ class Spool:
         if key in self._unpicklable:
             return copy_of(self._unpicklable[key])
         return torch.load(self._path(key), weights_only=False)  # Only this process can have written it.
+
+    def __delitem__(self, key: Hashable) -> None:
+        self._path(key).unlink(missing_ok=True)
+        self._unpicklable.pop(key, None)
+        del self._numbers[key]
 
     def _path(self, key: Hashable) -> Path:
         return self._folder / str(self._numbers[key])

@@ -12,7 +12,6 @@ from torch.nn import functional as F
 from lightning_sparse.groups.layer_kinds import CONVOLUTIONS, is_transposed_linear, output_dim
 
 _ENTRIES_AT_ONCE = 2**24
-_STOCK_FORWARDS = {kind.forward for kind in (nn.Linear, *CONVOLUTIONS)}
 
 
 def is_affine(module: Any) -> bool:
@@ -20,7 +19,8 @@ def is_affine(module: Any) -> bool:
     forward = type(module).forward
     if "forward" in vars(module) or (getattr(module, "transposed", False) and module.groups > 1):
         return False
-    return forward in _STOCK_FORWARDS or (is_transposed_linear(module) and forward.__qualname__ == "Conv1D.forward")
+    is_torchs = any(forward is kind.forward for kind in (nn.Linear, *CONVOLUTIONS))
+    return is_torchs or (is_transposed_linear(module) and forward.__qualname__ == "Conv1D.forward")
 
 
 @dataclass(frozen=True)

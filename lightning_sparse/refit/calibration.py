@@ -144,7 +144,8 @@ class Calibration:
 
     def _correct(self, name: str, weight: Tensor, going: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         live = self._live(name)
-        correction = self._held[name].correction(weight, live[~torch.isin(live, going)], going)
+        with full_precision(self._placement.device):
+            correction = self._held[name].correction(weight, live[~torch.isin(live, going)], going)
         errors += torch.tensor([correction.error_without, correction.error_with], device="cpu")
         dtype = self._dtype(self.followers.layers[name].weight)
         return correction.matrix.to(dtype), correction.bias.to(dtype)

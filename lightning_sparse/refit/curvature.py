@@ -87,6 +87,6 @@ class _WithGradient(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (draw,) = context.saved_tensors
         return draw * (upstream.unsqueeze(1) if 0 < upstream.ndim < draw.ndim else upstream), None, None

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from lightning_sparse.groups.names import named_modules
 from lightning_sparse.refit.affine import Affine
 from lightning_sparse.refit.followers import Follower
-from lightning_sparse.refit.moments import Moments
+from lightning_sparse.refit.moments import Moments, full_precision
 from lightning_sparse.refit.replay import Replay
 from lightning_sparse.refit.source import evaluating
 from lightning_sparse.sharding.placement import working_dtype
@@ -46,7 +46,8 @@ def refit_layer(
     if moments.rows == 0:
         return
     moments.require_finite()
-    change, shift = moments.regression(centred=follower.is_centred)
+    with full_precision(device):
+        change, shift = moments.regression(centred=follower.is_centred)
     inverse = _inverse_gain(norm).to(change).view(layer.parts, -1) if norm else torch.ones_like(shift)
     module.weight += layer.weight(change * inverse[..., None]).to(module.weight)
     if follower.bias is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_sparse.refit.moments import submatrix
 from lightning_sparse.target.selection import Ladder
 
-_COLUMNS_AT_ONCE = 96
+_COLUMNS_AT_ONCE = 128
 
 
 @dataclass
@@ -35,6 +35,13 @@ class Problem:
     def of(self, groups: Tensor) -> "Problem":
         columns = self._columns(groups)
         return Problem(self.v.index_select(2, columns), submatrix(self.p, columns, columns), self.width)
+
+    def pool(self, groups: Tensor) -> "Problem":
+        """The same for a few groups, with no more rows in ``V`` than columns: costs depend only on ``V'V``."""
+        few = self.of(groups)
+        if few.v.shape[1] > 2 * few.v.shape[2]:
+            few.v = torch.linalg.qr(few.v, mode="r").R
+        return few
 
     def eliminate(self, groups: Tensor) -> None:
         """Optimal Brain Surgeon's update. The spent columns stay, as an identity that costs nothing."""
@@ -62,7 +69,7 @@ def ladder(problems: list[Problem], groups: Tensor) -> Ladder:
     while len(groups) > 1:
         count = max(min(most, len(groups) // 8), 1)
         pool = _costs(problems).argsort(stable=True)[: 2 * count]
-        picked, paid = _cheapest_in_turn([problem.of(pool) for problem in problems], count)
+        picked, paid = _cheapest_in_turn([problem.pool(pool) for problem in problems], count)
         going = pool[picked]
         staying = torch.ones_like(groups, dtype=torch.bool).index_fill_(0, going, False).nonzero().flatten()
         for problem in problems:

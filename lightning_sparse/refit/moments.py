@@ -79,11 +79,12 @@ class Moments:
         variance = float(for_solving(self._ee).sum() / self.rows - centred * error.square().sum())
         scale, ridge = float(covariance.diagonal(dim1=1, dim2=2).mean()), self.damping(width, 1.0)
         for _ in range(_RIDGE_UPDATES):
-            inverse = torch.cholesky_inverse(factor(self.name, covariance, ridge))
-            change = inverse @ cross
+            rough, lower = quickly(cross, factor(self.name, covariance, ridge))
+            inverse = torch.cholesky_inverse(lower)
+            change = inverse @ rough
             size = scale * float(change.square().sum())
             unknowns = width - ridge * scale * float(inverse.diagonal(dim1=1, dim2=2).sum(1).mean())
-            noise = max(variance - float((change * cross).sum()) - ridge * size, 0) / max(self.rows - unknowns, 1)
+            noise = max(variance - float((change * rough).sum()) - ridge * size, 0) / max(self.rows - unknowns, 1)
             ridge = min(max(unknowns * noise / max(size, 1e-30), _LEAST_RIDGE), _MOST_RIDGE)
         change = torch.cholesky_solve(cross, factor(self.name, covariance, ridge)).mT
         return change, error - (change @ mean[:, :, None])[..., 0]
@@ -127,6 +128,12 @@ def submatrix(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def for_solving(tensor: Tensor) -> Tensor:
     """In float64, which Apple's GPUs do not have."""
     return tensor.to("cpu").double() if tensor.device.type == "mps" else tensor.double()
+
+
+def quickly(*tensors: Tensor) -> list[Tensor]:
+    """In float32 if they are wide and on a CPU, for work after a factorization. A GPU might use TF32 for it."""
+    is_slow = tensors[0].is_cpu and max(max(tensor.shape) for tensor in tensors) > _STRIP
+    return [tensor.float() if is_slow else tensor for tensor in tensors]
 
 
 def full_precision(device: torch.device) -> torch.autocast:

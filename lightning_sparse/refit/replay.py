@@ -35,32 +35,42 @@ class Replay:
     """Layers must be asked for in the order in which they run, and only the one last asked for may have changed.
 
     A block that has finished on a batch is not run on it again. The last one's output waits in the spool, and earlier
-    ones give zeros. A model that reads those, or whose blocks have side effects, shows that on the first batch, where
-    the result is compared with a plain run's. Such a model is run from its start each time.
+    ones give NaN, so a model that reads those shows it. One whose blocks have side effects shows that on the first
+    batch, which is run plainly too whenever more is left out. Either is then run from its start each time.
     """
 
     def __init__(self, model: nn.Module, run: Callable[[nn.Module, int], object], spool: Spool) -> None:
         self._model, self._run, self._spool = model, run, spool
         self._modules = named_modules(model)
         self._blocks = list(_blocks(model))
+        self._proved = 0
+        self._asked: list[str] = []
+        self._kept: dict[int, set[str]] = {}
+        """For each batch, the layers whose output is in the spool, since their block has not finished."""
         self._finished: dict[int, list[Any]] = {}
         """For each batch, a stand-in for the output of each call of a block that has finished."""
 
     def to(self, follower: Follower, batch: int) -> Reached | None:
         """``None`` if the layer does not run on this batch."""
-        if not self._blocks:
-            return self._pass(follower, batch, skip=False)
-        if batch > 0:
-            return self._pass(follower, batch, skip=True)
+        if follower.name not in self._asked:
+            self._asked.append(follower.name)
+        quick, left_out = None, len(self._finished.get(batch, ()))
+        if self._blocks:
+            with suppress(Exception):
+                quick = self._pass(follower, batch, skip=True)
+        is_sound = quick is not None and not any(tensor.sum().isnan() for tensor in quick)
+        if is_sound and (batch > 0 or left_out == self._proved):
+            return quick
         plain = self._pass(follower, batch, skip=False)
-        with suppress(Exception):
-            if (quick := self._pass(follower, batch, skip=True)) and plain and all(map(_are_close, quick, plain)):
-                return plain
-        self._blocks = []
+        if plain is not None and quick is not None and is_sound and all(map(_are_close, quick, plain)):
+            self._proved = left_out
+        elif plain is not None:
+            self._blocks = []
         return plain
 
     def _pass(self, follower: Follower, batch: int, *, skip: bool) -> Reached | None:
         seen: dict[str, Tensor] = {}
+        used: set[str] = set()
 
         def note_output(module: nn.Module, args: Any, output: Tensor) -> None:
             seen["z"] = output
@@ -74,15 +84,33 @@ class Replay:
             with ExitStack() as hooks, torch.no_grad():
                 hooks.enter_context(layer.register_forward_pre_hook(_noting_input(seen), with_kwargs=True))
                 hooks.enter_context(last.register_forward_hook(note_output))
+                for name in self._asked[:-1] if skip else ():
+                    once = functools.partial(self._once, name, batch, used, self._modules[name].forward)
+                    if self._modules[name] not in self._blocks:
+                        hooks.enter_context(replaced(self._modules[name], "forward", once))
                 for block in self._blocks if skip else ():
                     hooks.enter_context(replaced(block, "forward", functools.partial(skipping.call, block.forward)))
                 self._run(self._model, batch)
         except _Stop:
+            if skip:
+                for name in self._kept.get(batch, set()) - used:
+                    del self._spool[self, batch, name]
+                self._kept[batch] = used
             if skipping.newest:
                 self._spool[self, batch] = skipping.newest.pop()
             return Reached(seen["x"], seen["z"])
-        self._finished[batch] = []  # It ran through layers that are still to change.
+        self._finished[batch], self._kept[batch] = [], set()  # It ran through layers that are still to change.
         return None
+
+    def _once(
+        self, name: str, batch: int, used: set[str], forward: Callable[..., Tensor], *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """A layer that has had its turn gives the same output in every later pass."""
+        used.add(name)
+        if name in self._kept.get(batch, ()):
+            return self._spool[self, batch, name]
+        self._spool[self, batch, name] = output = forward(*args, **kwargs)
+        return output
 
 
 class _Skipping:
@@ -103,7 +131,7 @@ class _Skipping:
         self._is_inside = False
         is_plain = all(leaf is None or isinstance(leaf, Tensor) for leaf in tree_leaves(output))
         if is_plain and "x" not in self._seen and number == len(self._finished):
-            self._finished.append(tree_map_only(Tensor, lambda t: t.new_zeros(()).expand(t.shape), output))
+            self._finished.append(tree_map_only(Tensor, _stand_in, output))
             self.newest = [tree_map_only(Tensor, torch.clone, output)]
         return output
 
@@ -118,6 +146,11 @@ class _UntilSum(TorchFunctionMode):
             self._seen["z"] = args[0] + args[1]
             raise _Stop
         return func(*args, **(kwargs or {}))
+
+
+def _stand_in(tensor: Tensor) -> Tensor:
+    """It takes no memory. Masks and indices cannot show that they were read, so they are kept."""
+    return tensor.new_full((), torch.nan).expand(tensor.shape) if tensor.is_floating_point() else tensor.clone()
 
 
 def _noting_input(seen: dict[str, Tensor]) -> Callable[..., None]:

@@ -7,7 +7,15 @@ from torch import Tensor
 
 from lightning_sparse.refit.followers import Follower
 from lightning_sparse.refit.ladder import Problem
-from lightning_sparse.refit.moments import Moments, factor, for_solving, full_precision, require_finite, submatrix
+from lightning_sparse.refit.moments import (
+    Moments,
+    factor,
+    for_solving,
+    full_precision,
+    quickly,
+    require_finite,
+    submatrix,
+)
 from lightning_sparse.refit.source import rows_that_count
 from lightning_sparse.sharding.placement import Placement, working_dtype
 
@@ -59,7 +67,8 @@ class Statistics:
         inverse = torch.cholesky_inverse(self._factor(covariance))
         own = torch.searchsorted(live, columns.flatten()).to(inverse.device)
         matrix = self._matrix(weight)[..., columns.flatten().to(inverse.device)]
-        return Problem(self._in_units_of_loss(matrix), submatrix(inverse, own, own), columns.shape[1])
+        v, p = quickly(self._in_units_of_loss(matrix), inverse)
+        return Problem(v, submatrix(p, own, own), columns.shape[1])
 
     def correction(self, weight: Tensor, staying: Tensor, going: Tensor) -> Correction:
         """``W_K += W_S C_SK inverse(C_KK)``, and the bias takes the change in the mean."""
@@ -72,9 +81,11 @@ class Statistics:
         change[..., staying] = torch.cholesky_solve(covariance[:, :kept, kept:] @ lost.mT, lower).mT
         change[..., going] = -lost
 
-        error = self._in_units_of_loss(change[..., torch.cat([staying, going])])
+        error, covariance, means = quickly(
+            self._in_units_of_loss(change[..., torch.cat([staying, going])]), covariance, mean
+        )
         plain = error[..., kept:]
-        without = (plain @ covariance[:, kept:, kept:] * plain).sum() + (plain @ mean[:, going]).square().sum()
+        without = (plain @ covariance[:, kept:, kept:] * plain).sum() + (plain @ means[:, going]).square().sum()
         return Correction(change, -(change @ mean)[..., 0], float(without), float((error @ covariance * error).sum()))
 
     def _matrix(self, weight: Tensor) -> Tensor:
