@@ -1,12 +1,10 @@
 """Each of DeepSpeed's options that touches layout, gradient scale or stepping equals one process, or is refused."""
 
 import re
-from importlib.metadata import version
 from typing import NamedTuple
 
 import pytest
 import torch
-from packaging.version import Version
 from torch import nn
 
 import lightning_sparse as ls
@@ -21,6 +19,7 @@ from tests.helpers.deepspeed_problem import (
     results_of,
     working_weights,
 )
+from tests.helpers.engines import deepspeed_is_before
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
 
@@ -30,13 +29,23 @@ class Setting(NamedTuple):
     precision: str = "32-true"
     tolerance: float = 1e-5
     since: str = "0.18"
+    module: type = Awkward
+
+
+class HalfTheLoss(Awkward):
+    """Its gradients, summed over two ranks, are the mean."""
+
+    def training_step(self, batch, batch_idx):
+        return super().training_step(batch, batch_idx) / 2
 
 
 def in_bf16(settings, since="0.18"):
     return Setting(settings, "bf16-true", 0.03, since)
 
 
-CPU = {"device": "cpu"}
+CPU, NVME = {"device": "cpu"}, {"device": "nvme", "nvme_path": "nvme"}
+FOR_STAGE_3 = {"offload_param": NVME, "offload_optimizer": {**NVME, "super_offload": True}}
+FOR_STAGE_3 |= {f"zero_quantized_{what}": True for what in ("weights", "nontrainable_weights", "gradients")}
 TINY_BUCKETS = {"reduce_bucket_size": 8, "allgather_bucket_size": 8}
 UNFUSED = {"contiguous_gradients": False, "reduce_scatter": False, "overlap_comm": False, "allgather_partitions": False}
 LOW_MASTER = {"enabled": True, "bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}
@@ -59,6 +68,20 @@ SETTINGS = {
     "prescaled_1": Setting(config(1, {"use_multi_rank_bucket_allreduce": False}, prescale_gradients=True)),
     "prescaled_2": Setting(config(2, UNFUSED, prescale_gradients=True), since="0.19.9"),
     "prescaled_3": Setting(config(3, {"reduce_scatter": False}, prescale_gradients=True)),
+    "summed": Setting(config(2, gradient_allreduce_op="sum"), since="0.20", module=HalfTheLoss),
+    "left_from_stage_3": Setting(
+        config(2, FOR_STAGE_3, weight_quantization={"quantized_initialization": {"num_bits": 8}})
+    ),
+    "nothing_to_act_on": Setting(
+        config(
+            3,
+            {"offload_optimizer": {"device": "none", "ratio": 0.5}},
+            sequence_parallel_size=2,
+            expert_parallel={"enabled": True},
+            compile={"deepcompile": True},
+        ),
+        since="0.20",
+    ),
     "clipped_2": Setting(config(2, gradient_clipping=0.5)),
     "clipped_3": Setting(config(3, {"stage3_param_persistence_threshold": 10**6}, gradient_clipping=0.5)),
     "clipped_offload": Setting(config(3, {"offload_optimizer": CPU, "offload_param": CPU}, gradient_clipping=0.5)),
@@ -80,6 +103,10 @@ SETTINGS = {
     "secondary_partition": Setting(config(3, {"zero_hpz_partition_size": 2})),
     "bf16_communication": Setting(config(2, communication_data_type="bf16"), tolerance=0.01),
     "autocast": Setting(config(3, torch_autocast={"enabled": True, "dtype": "bfloat16"}), tolerance=0.03),
+    "default_autocast": Setting(config(2, torch_autocast={"enabled": True}), tolerance=0.03, since="0.20"),
+    "quantized_products": Setting(
+        config(2, quantization={"subchannel": {"enabled": True}}), tolerance=0.03, since="0.20"
+    ),
     "fp32_accumulation_1": in_bf16(config(1, data_types={"grad_accum_dtype": "fp32"}), since="0.19.9"),
     "fp32_accumulation_2": in_bf16(config(2, data_types={"grad_accum_dtype": "fp32"})),
     "fp32_accumulation_3": in_bf16(config(3, data_types={"grad_accum_dtype": "fp32"})),
@@ -93,11 +120,10 @@ SETTINGS = {
     "fp16_dynamic": Setting(config(2, fp16=FP16), "16-true", 0.005),
     "fp16_static": Setting(config(3, fp16={"enabled": True, "loss_scale": 128}), "16-true", 0.005),
 }
-AVAILABLE = [name for name, setting in SETTINGS.items() if Version(version("deepspeed")) >= Version(setting.since)]
+AVAILABLE = [name for name, setting in SETTINGS.items() if not deepspeed_is_before(setting.since)]
 METHODS = ["hspg", "prox_svrg"]
 CONSOLIDATED = ["round_robin_2", "alignment", "nothing_kept"]
 
-NVME = {"device": "nvme", "nvme_path": "nvme"}
 REFUSED = {
     "stage": config(0),
     "offload_optimizer.device='nvme'": config(3, {"offload_optimizer": NVME}),
@@ -105,17 +131,10 @@ REFUSED = {
     "ratio": config(3, {"offload_optimizer": {**CPU, "ratio": 0.5}}),
     "autotp_size": config(2, tensor_parallel={"autotp_size": 2}),
     "sequence_parallel_size": config(2, sequence_parallel_size=2, data_parallel_size=1),
-    "expert_parallel": config(2, expert_parallel={"enabled": True}),
     "mics_shard_size": config(3, {"mics_shard_size": 2}),
-    "hybrid_engine": config(3, hybrid_engine={"enabled": True}),
     "zero_quantized_weights": config(3, {"zero_quantized_weights": True}),
-    "zero_quantized_nontrainable_weights": config(3, {"zero_quantized_nontrainable_weights": True}),
-    "weight_quantization": config(3, weight_quantization={"quantized_initialization": {"num_bits": 8}}),
-    "quantization": config(2, quantization={"subchannel": {"enabled": True}}),
     "quantize_training": config(2, quantize_training={"enabled": True}),
     "compression_training": config(2, compression_training={"row_pruning": {"shared_parameters": {"enabled": True}}}),
-    "gradient_allreduce_op": config(2, gradient_allreduce_op="SUM"),
-    "zero_quantized_gradients": config(3, {"zero_quantized_gradients": True}),
     "sparse_gradients": config(1, sparse_gradients=True),
     "amp": config(1, amp={"enabled": True}),
     "zenflow": config(2, {"zenflow": {}}),
@@ -124,8 +143,6 @@ REFUSED = {
     "Muon": config(2, optimizer={"type": "Muon", "params": {}}),
     "managed_gradient_accumulation": config(2, managed_gradient_accumulation=False),
     "elasticity": config(2, elasticity={"enabled": True}),
-    "autotuning": config(2, autotuning={"enabled": True}),
-    "deepcompile": config(3, compile={"deepcompile": True}),
     "graph_harvesting": config(1, graph_harvesting=True),
     "decoupled": config(2, checkpoint={"writer": {"type": "python", "decoupled": True}}),
     "torch_autocast": config(2, torch_autocast={"enabled": True, "dtype": "float16"}),
@@ -133,6 +150,8 @@ REFUSED = {
 OTHERS_REFUSED = {
     "nvme_arguments": "NVMe offload",
     "pipeline_module": "pipeline parallelism",
+    "experts": "expert parallelism",
+    "compiled": "DeepCompile",
     "through_the_wrapper": "ZeRO stage 0",
     "moved_after_set_up": "not in the flat buffer",
     "channels_last": "'conv.weight' is not contiguous",
@@ -159,7 +178,8 @@ def trained(name, method):
 
     with pytest.MonkeyPatch.context() as patch:
         allow_fp16(patch)
-        return fit(SETTINGS[name].config, callback(method), keep=weights, precision=SETTINGS[name].precision)
+        setting = SETTINGS[name]
+        return fit(setting.config, callback(method), module=setting.module(), keep=weights, precision=setting.precision)
 
 
 def needs(name):
@@ -208,6 +228,26 @@ def pipeline_module():
     return fit(config(1), callback("hspg"), module=Pipelined())
 
 
+def experts():
+    from deepspeed.moe.layer import MoE
+
+    module = Awkward()
+    module.experts = MoE(7, nn.Linear(7, 7))
+    module.parameter_groups = lambda: [
+        {"params": [p for name, p in module.named_parameters() if "deepspeed_experts" not in name]},
+        {"params": list(module.experts.deepspeed_moe.experts.parameters()), "moe": True, "name": "ep_size_1"},
+    ]
+    return fit(config(2), callback("hspg"), module=module)
+
+
+def compiled():
+    class Compiled(Awkward):
+        def on_fit_start(self):
+            self.trainer.model._is_compiled = True  # DeepCompile itself builds only for a GPU.
+
+    return fit(config(2, compile={"deepcompile": True}), callback("hspg"), module=Compiled())
+
+
 def through_the_wrapper():
     class Wrapped(problem.Regression):
         def configure_optimizers(self):
@@ -252,5 +292,6 @@ def test_the_manual_names_every_option_that_is_tested_or_refused():
 
     named = set(re.findall(r"\w+", (ROOT / "docs" / "deepspeed.md").read_text()))
     tested = {key for setting in SETTINGS.values() for key in keys_of(setting.config)} - {"enabled", "names"}
+    tested -= {"nvme_path", "num_bits"}
     refusals = {part for refusal in REFUSALS for part in refusal.key.split(".")} - {"enabled"}
     assert (tested | refusals) - named == set()

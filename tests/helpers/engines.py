@@ -4,10 +4,12 @@ import importlib
 import inspect
 import os
 from datetime import timedelta
+from importlib.metadata import version
 from typing import NamedTuple
 
 import pytest
 import torch
+from packaging.version import Version
 from pytorch_lightning.strategies import DDPStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
@@ -19,6 +21,10 @@ from tests.helpers import problem
 ZERO = ["zero1", "zero2", "zero3", "zero1_offload", "zero2_offload", "zero3_offload"]
 SHARDED = [*ZERO, "fsdp1", "fsdp2"]
 TIMEOUT = timedelta(seconds=120)
+
+
+def deepspeed_is_before(release):
+    return Version(version("deepspeed")) < Version(release)
 
 
 class Job(NamedTuple):

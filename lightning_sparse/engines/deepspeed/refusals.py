@@ -14,6 +14,10 @@ from lightning_sparse.errors import SparsityError
 
 _PLAIN_ZERO = "Use ZeRO stage 1, 2 or 3 alone, with CPU offload if you need it."
 _OFFLOAD_TO_CPU = "Offload to 'cpu', as strategy='deepspeed_stage_3_offload' does."
+_NO_FP16_AUTOCAST = "Set it to 'bfloat16', or use precision='16-mixed'."
+_OFFLOAD = "zero_optimization.offload_optimizer"
+
+Config = Mapping[str, Any]
 
 
 class Refusal(NamedTuple):
@@ -22,6 +26,8 @@ class Refusal(NamedTuple):
     mode: str
     applies: Callable[[Any], bool] = bool
     fix: str = "Remove that setting."
+    acts: Callable[[Config], bool] = lambda _: True
+    """Whether DeepSpeed reads the key at all, given the rest of the config."""
 
 
 def _is_present(value: Any) -> bool:
@@ -40,39 +46,49 @@ def _enables_anything(value: Any) -> bool:
     return isinstance(value, Mapping) and (bool(value.get("enabled")) or any(map(_enables_anything, value.values())))
 
 
+def _in_stage_3(config: Config) -> bool:
+    return str(_look_up(config, "zero_optimization.stage")) == "3"
+
+
+def _offloads(config: Config) -> bool:
+    return _is("cpu", "nvme")(_look_up(config, f"{_OFFLOAD}.device"))
+
+
+def _builds_a_mesh(config: Config) -> bool:
+    return "data_parallel_size" in config or "autosp" in (_look_up(config, "compile.passes") or ())
+
+
+def _autocasts(config: Config) -> bool:
+    return bool(_look_up(config, "torch_autocast.enabled"))
+
+
 REFUSALS = (
     # The master weights are not all in memory, or not all in one optimizer.
     Refusal("zero_optimization.stage", "ZeRO stage 0", lambda stage: not stage, "Use stage 1, 2 or 3, or 'ddp'."),
-    Refusal("zero_optimization.offload_optimizer.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU),
-    Refusal("zero_optimization.offload_param.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU),
-    Refusal("zero_optimization.offload_optimizer.ratio", "partial offload", lambda ratio: ratio not in (None, 1)),
+    Refusal(f"{_OFFLOAD}.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU, _in_stage_3),
+    Refusal("zero_optimization.offload_param.device", "NVMe offload", _is("nvme"), _OFFLOAD_TO_CPU, _in_stage_3),
+    Refusal(f"{_OFFLOAD}.ratio", "partial offload", lambda ratio: ratio not in (None, 1), acts=_offloads),
     # A rank holds other parts of the model than ZeRO's shards.
     Refusal("tensor_parallel.autotp_size", "tensor parallelism", _above(1), _PLAIN_ZERO),
-    Refusal("sequence_parallel_size", "sequence parallelism", _above(1), _PLAIN_ZERO),
-    Refusal("expert_parallel.enabled", "expert parallelism", fix=_PLAIN_ZERO),
-    Refusal("zero_optimization.mics_shard_size", "MiCS", _above(0), "Use zero_hpz_partition_size."),
-    Refusal("hybrid_engine.enabled", "the hybrid engine"),
+    Refusal("sequence_parallel_size", "sequence parallelism", _above(1), _PLAIN_ZERO, _builds_a_mesh),
+    Refusal("zero_optimization.mics_shard_size", "MiCS", _above(0), "Use zero_hpz_partition_size.", _in_stage_3),
     # Forward reads other values than the master's, so a zero need not stay one.
-    Refusal("zero_optimization.zero_quantized_weights", "quantized weights"),
-    Refusal("zero_optimization.zero_quantized_nontrainable_weights", "quantized weights"),
-    Refusal("weight_quantization", "quantized weights"),
-    Refusal("quantization", "quantized training", _enables_anything),
+    Refusal("zero_optimization.zero_quantized_weights", "quantized weights", acts=_in_stage_3),
     Refusal("quantize_training", "quantized training", _enables_anything),
     Refusal("compression_training", "its compression library", _enables_anything),
-    # The gradients are not the mean over the ranks.
-    Refusal("gradient_allreduce_op", "summed gradients", _is("sum"), "Use 'mean', and scale the learning rate."),
-    Refusal("zero_optimization.zero_quantized_gradients", "quantized gradients"),
+    # Gradients are scaled or reduced outside ZeRO.
     Refusal("sparse_gradients", "sparse gradients"),
     Refusal("amp.enabled", "Apex AMP", fix="Use the Trainer's precision."),
+    Refusal("torch_autocast.dtype", "a GradScaler", _is("fp16", "float16", "half"), _NO_FP16_AUTOCAST, _autocasts),
     # Weights are updated outside the optimizer's step, or at other times.
     Refusal("zero_optimization.zenflow", "ZenFlow", _is_present),
     Refusal("zero_optimization.reflow", "Reflow", _is_present),
-    Refusal("zero_optimization.offload_optimizer.super_offload", "SuperOffload"),
+    Refusal(f"{_OFFLOAD}.super_offload", "SuperOffload", acts=_in_stage_3),
     Refusal("optimizer.type", "Muon", _is("muon"), "Use another optimizer, such as AdamW."),
     Refusal("managed_gradient_accumulation", "unmanaged gradient accumulation", lambda managed: managed is False),
     Refusal("elasticity.enabled", "elastic batch sizes"),
-    Refusal("autotuning.enabled", "autotuning", fix="Tune without the callback, then train with the result."),
-    Refusal("compile.deepcompile", "DeepCompile"),
+    # Since 0.20 this does nothing until the engine is compiled, which ``check_engine`` sees.
+    Refusal("compile.deepcompile", "DeepCompile", acts=lambda _: release() < (0, 20)),
     Refusal("graph_harvesting", "graph harvesting"),
     Refusal("checkpoint.writer.decoupled", "decoupled checkpointing"),
 )
@@ -80,7 +96,7 @@ REFUSALS = (
 
 def check_strategy(strategy: Any, model: nn.Module) -> None:
     """Refuse what Lightning's ``DeepSpeedStrategy`` shows, before DeepSpeed builds anything."""
-    if strategy.remote_device == "nvme":
+    if strategy.remote_device == "nvme" and _in_stage_3(strategy.config):
         raise _refused("NVMe offload", "remote_device='nvme'", _OFFLOAD_TO_CPU)
     _check(strategy.config, model)
     for name, parameter in model.named_parameters():
@@ -93,6 +109,8 @@ def check_engine(engine: Any) -> None:
     _check(engine.config, engine.module)
     if mode := parallelism_of(engine):
         raise _refused(mode, "the model is split that way", _PLAIN_ZERO)
+    if _look_up(engine.config, "compile.deepcompile") and engine.is_compiled:
+        raise _refused("DeepCompile", "compile.deepcompile=True", "Remove that setting.")
     _refuse_faults_of_older_releases(engine)
     if any(getattr(parameter, "use_muon", False) for parameter in engine.module.parameters()):
         raise _refused("Muon", "use_muon on a parameter", "Use another optimizer, such as AdamW.")
@@ -117,18 +135,13 @@ def _refuse_faults_of_older_releases(engine: Any) -> None:
             )
 
 
-def _check(config: Mapping[str, Any], model: nn.Module) -> None:
+def _check(config: Config, model: nn.Module) -> None:
     refuse_if_older()
-    if any(isinstance(module, PipelineModule) for module in model.modules()):
+    if any(isinstance(module, PipelineModule) and module.num_stages > 1 for module in model.modules()):
         raise _refused("pipeline parallelism", "the model has a PipelineModule", _PLAIN_ZERO)
-    for key, mode, applies, fix in REFUSALS:
-        if applies(value := _look_up(config, key)):
+    for key, mode, applies, fix, acts in REFUSALS:
+        if applies(value := _look_up(config, key)) and acts(config):
             raise _refused(mode, f"{key}={value!r}", fix)
-    # With no dtype, autocast on a GPU is in fp16.
-    if _look_up(config, "torch_autocast.enabled") and not _is("bf16", "bfloat16")(
-        _look_up(config, "torch_autocast.dtype")
-    ):
-        raise _refused("a GradScaler", "torch_autocast in fp16", "Set its dtype to 'bfloat16', or use '16-mixed'.")
 
 
 def _look_up(config: Any, key: str) -> Any:
