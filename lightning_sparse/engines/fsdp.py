@@ -1,6 +1,7 @@
 """FSDP: version 1, which cuts flat buffers, and version 2 (``fully_shard``), which cuts DTensors along their rows."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -31,7 +32,8 @@ class FSDPPlacement(Placement):
         self._units = [module for module in model.modules() if isinstance(module, FSDPModule)]
         for unit in self._units:
             unit.reshard()
-        self._parameters = named_parameters(model)
+        originals = ChainMap(*map(torch_internals.parameters_by_stand_in, self._wrappers))
+        self._parameters = {name: originals.get(id(held), held) for name, held in named_parameters(model).items()}
         self._places = _places_in_flat_buffers(self._wrappers, self._parameters)
         self._trained = trained_parameters(self._parameters, optimizer)
         located = [self._locate(name, entry) for name, entry in self._trained.items()]

@@ -40,7 +40,9 @@ class ReplicatedEngine(ReplicatedPlacement, SteppingEngine):
         self._bind(model, optimizer, self._trained, scaler)
         self._wrapper = model if isinstance(model, DistributedDataParallel) else None
         if self._wrapper is not None:
-            self.name, self.has_replicas = f"DDP (torch {torch.__version__})", True
+            self.name = f"DDP (torch {torch.__version__})"
+            ignored = torch_internals.ids_ignored_by(self._wrapper)
+            self.replicated = {name for name, entry in self._trained.items() if id(entry.parameter) not in ignored}
             _check_supported(self._wrapper, optimizer)
 
     def gradient(self, passes: Iterable[Pass]) -> PerShard:

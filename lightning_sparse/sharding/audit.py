@@ -23,11 +23,11 @@ def audit(placement: Placement) -> None:
     Equal values prove little for a layer that starts constant, and do not show that writes arrive. So the shards are
     compared a second time with a pattern of their bits flipped, which a second flip undoes exactly.
     """
-    if placement.shard_group is None:
-        if placement.has_replicas:
-            _compare_replicas(placement)
-        return
     shards = {name: shard for name, shard in placement.shards.items() if _is_usable(shard)}
+    if placement.shard_group is None:
+        if replicas := {name: shard for name, shard in shards.items() if name in placement.replicated}:
+            _compare_replicas(placement, replicas)
+        return
     _check_cover(placement, shards)
     _compare(
         placement,
@@ -92,20 +92,23 @@ def _agree(working: Tensor, master: Tensor) -> bool:
 
 
 def raise_for_first(placement: Placement, flags: Mapping[str, bool], problem: str) -> None:
-    """On every rank, whichever found it."""
+    if (name := _first_flagged(placement, flags)) is not None:
+        raise _mismatch(placement, name, problem)
+
+
+def _first_flagged(placement: Placement, flags: Mapping[str, bool]) -> str | None:
+    """The same on every rank, whichever flagged it."""
     counts = placement.sum_over_ranks(torch.tensor(list(flags.values()), dtype=torch.int64, device="cpu"))
-    for name, count in zip(flags, counts.tolist(), strict=True):
-        if count:
-            raise _mismatch(placement, name, problem)
+    return next((name for name, count in zip(flags, counts.tolist(), strict=True) if count), None)
 
 
 def _flip(placement: Placement, shards: Mapping[str, Shard]) -> dict[str, bool]:
     """Flip the pattern's bits, and say for each shard whether that was lost on a mere copy."""
-    lost = dict.fromkeys(shards, False)
+    lost, pattern_for = dict.fromkeys(shards, False), functools.cache(_pattern)  # Kept only while this lasts.
     for index, shard in enumerate(shards.values()):
         weight = shard.weight()
         if weight.is_floating_point() and weight.numel():
-            pattern = _pattern(weight.dtype).to(weight.device).roll(-(shard.offset + 97 * index) % _PRIME)
+            pattern = pattern_for(weight.dtype, weight.device).roll(-(shard.offset + 97 * index) % _PRIME)
             for part in _periods(weight.view(pattern.dtype)):
                 part.bitwise_xor_(pattern[: part.shape[-1]])
             lost[shard.name] = not _agree(shard.weight()[:_PRIME], weight[:_PRIME])
@@ -119,24 +122,23 @@ def _periods(flat: Tensor) -> Iterator[Tensor]:
     yield flat[whole:]
 
 
-@functools.cache
-def _pattern(dtype: torch.dtype) -> Tensor:
+def _pattern(dtype: torch.dtype, device: torch.device) -> Tensor:
     """The bits of 1.0 at half of the places. They turn a zero into a one, and an ordinary weight into nearly zero."""
     coins = torch.randint(2, (_PRIME,), generator=torch.Generator().manual_seed(0), device="cpu")
-    return coins.to(dtype).view(_INTEGERS[dtype.itemsize])
+    return coins.to(device, dtype).view(_INTEGERS[dtype.itemsize])
 
 
-def _compare_replicas(placement: Placement) -> None:
+def _compare_replicas(placement: Placement, shards: Mapping[str, Shard]) -> None:
     def moments(weight: Tensor) -> Tensor:
-        norms = [torch.linalg.vector_norm(part, dtype=torch.float32) for part in weight.float().tensor_split(2)]
+        norms = [torch.linalg.vector_norm(part.abs().float()) for part in weight.tensor_split(2)]
         return torch.stack(norms).to(placement.device)
 
-    shards = {name: shard for name, shard in placement.shards.items() if _is_usable(shard)}
     own = torch.stack([moments(shard.weight()) for shard in shards.values()])
     mean = placement.sum_over_ranks(own.clone()) / placement.ranks
     differs = ~torch.isclose(own, mean, rtol=1e-4, atol=1e-8, equal_nan=True).all(1)
-    problem = (
-        "the ranks hold different values of it. Let DDP synchronize it: keep init_sync=True, do not make DDP ignore "
-        "it, and change it on all ranks or none"
-    )
-    raise_for_first(placement, dict(zip(shards, differs.tolist(), strict=True)), problem)
+    if (name := _first_flagged(placement, dict(zip(shards, differs.tolist(), strict=True)))) is not None:
+        raise SparsityError(
+            f"Under {placement.name}, the ranks hold different values of {name!r}, so they are not training one "
+            "model. Keep init_sync=True, and change weights on all ranks or none. DDP never averages the gradient of "
+            "a layer that was frozen when it was set up, so freeze layers that will train later in on_fit_start."
+        )

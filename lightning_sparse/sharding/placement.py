@@ -1,6 +1,6 @@
 """Which entries of each parameter this rank owns, and sums over the ranks."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,8 +53,8 @@ class Placement:
 
     name = "one process"
     """The engine and its version, for messages."""
-    has_replicas = False
-    """Whether every rank holds the whole model, and all must be equal."""
+    replicated: Collection[str] = ()
+    """The parameters that the engine must keep equal on all ranks."""
 
     def __init__(
         self,

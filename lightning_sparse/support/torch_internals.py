@@ -39,6 +39,11 @@ def comm_hook_names(wrapper: Any) -> list[str]:
     return [getattr(hook, "__name__", "") for hook, _ in wrapper._comm_hooks]
 
 
+def ids_ignored_by(wrapper: Any) -> set[int]:
+    """The parameters that DDP was told to leave to each rank."""
+    return {id(p) for name, p in wrapper.module.named_parameters() if name in wrapper.parameters_to_ignore}
+
+
 def delays_all_reduce(wrapper: Any) -> bool:
     return bool(wrapper._delay_all_reduce_params)
 
@@ -73,7 +78,16 @@ def flat_places(wrapper: Any) -> Iterator[tuple[nn.Parameter, FlatPlace]]:
     for index, (parameter, info) in enumerate(zip(flat._params, flat._shard_param_infos, strict=True)):
         strides = None if flat._contiguities[index] else tuple(flat._strides[index])
         owned = (info.intra_param_start_idx, info.offset_in_shard, info.numel_in_shard) if info.in_shard else (0, 0, 0)
-        yield parameter, FlatPlace(wrapper, tuple(flat._shapes[index]), strides, *owned, group)
+        offset, start, numel = owned
+        yield parameter, FlatPlace(wrapper, tuple(flat._shapes[index]), strides, offset, start, numel, group)
+
+
+def parameters_by_stand_in(wrapper: Any) -> dict[int, nn.Parameter]:
+    """Between forward and backward, a layer may hold a view of the gathered weights in a parameter's place."""
+    if (handle := wrapper._handle) is None or handle.flat_param._params is None:
+        return {}
+    pairs = zip(handle.flat_param._tensors, handle.flat_param._params, strict=True)
+    return {id(view): parameter for view, parameter in pairs if view is not None}
 
 
 def knows_its_root(wrapper: Any) -> bool:

@@ -8,7 +8,7 @@ from pytorch_lightning.plugins import MixedPrecision
 
 import lightning_sparse as ls
 from tests.helpers import problem
-from tests.helpers.engines import AtEnd, distributed_trainer, share_of
+from tests.helpers.engines import AtEnd, deepspeed_is_before, distributed_trainer, share_of
 from tests.helpers.launching import launch
 
 STEPS = 20
@@ -108,7 +108,30 @@ def under_zero(engine, skipped):
     return end.result
 
 
+@pytest.mark.skipif(deepspeed_is_before("0.20"), reason="it may not check fp32 for an overflow")
 def test_it_is_met_when_deepspeed_skips(tmp_path):
     checks = [("under_zero", "zero3", skipped) for skipped in ("first", "last")]
     for weights in launch("tests.helpers.engines:run_checks", 2, tmp_path, __name__, checks)[0].values():
         assert zero_share(weights) == 0.5
+
+
+def in_a_plain_loop_under_fsdp():
+    from torch.distributed import fsdp
+
+    torch.distributed.init_process_group("gloo")
+    module, strategy = problem.Regression(), fsdp.ShardingStrategy.SHARD_GRAD_OP
+    model = fsdp.FullyShardedDataParallel(
+        module, sharding_strategy=strategy, device_id=torch.device("cpu"), use_orig_params=True
+    )
+    optimizer = ls.SparseOptimizer(torch.optim.AdamW(model.parameters(), 0.05), model, total_steps=STEPS, **options())
+    for step, (x, y) in enumerate(list(problem.loader()) * 4):
+        loss = (model(x) - y).square().mean()
+        optimizer.zero_grad()
+        (loss * (torch.inf if step in SKIPS["middle"] else 1)).backward()
+        if step not in SKIPS["middle"]:
+            optimizer.step()
+    return optimizer.metrics()["sparsity/group_sparsity"]
+
+
+def test_the_wrapper_meets_it_when_gradients_are_cleared_while_fsdp_keeps_the_weights_gathered(tmp_path):
+    assert launch(f"{__name__}:in_a_plain_loop_under_fsdp", 2, tmp_path) == [0.5, 0.5]

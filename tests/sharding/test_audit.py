@@ -1,5 +1,6 @@
 """A map of shards that is wrong on purpose is caught, under each sharded engine, and the audit changes nothing."""
 
+import os
 from dataclasses import replace
 
 import pytest
@@ -37,6 +38,7 @@ CHECKS = [
     *(("revived", engine, case) for engine in ("zero2", "zero3") for case in ("target", "target_l1")),
     *(("lying_census", engine) for engine in ("ddp", "fsdp1", "fsdp2")),
     ("unequal_replicas",),
+    ("own_parameter_on_each_rank",),
 ]
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
@@ -136,10 +138,23 @@ def test_zeros_are_recounted_at_the_end(results, check):
 
 def unequal_replicas():
     module = problem.Regression()
-    module.net[2].weight.data += torch.distributed.get_rank()
+    module.net[2].weight.data += int(os.environ["RANK"])
     return fit("ddp", module=module, strategy_options={"init_sync": False})[1]
 
 
 def test_replicas_must_be_equal(results):
     for error in results("unequal_replicas"):
         assert f"{WEIGHT!r}" in str(error) and "init_sync" in str(error)
+
+
+def own_parameter_on_each_rank():
+    module = problem.Regression()
+    module.net[4].weight.data += int(os.environ["RANK"])
+    torch.nn.parallel.DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(module, ["net.4.weight"])
+    return fit("ddp", module=module, case="target")[1]
+
+
+def test_a_parameter_that_ddp_was_told_to_ignore_may_differ(results):
+    first, second = results("own_parameter_on_each_rank")
+    assert not torch.equal(first["net.4.weight"], second["net.4.weight"])
+    assert torch.equal(first[WEIGHT], second[WEIGHT]) and problem.zeros(first) > 0
