@@ -22,20 +22,27 @@ def install_callback(model: Any, make: Callable[[], TrainerHooks]) -> TrainerHoo
 
 def install_logging(model: Any, started: Callable[[], Sparsifier | None]) -> None:
     """Log the run of an optimizer that a LightningModule is making, in a fit, for a part of itself."""
-    # A submodule holds no link to its parent, so that is looked for among the callers.
-    frame = inspect.currentframe()
-    while frame is not None and (trainer := _trainer_fitting(frame.f_locals.get("self"))) is None:
-        frame = frame.f_back
-    if frame is None or all(part is not model for part in trainer.lightning_module.modules()):
+    trainer = _calling_trainer()
+    if trainer is None or all(part is not model for part in trainer.lightning_module.modules()):
         return
-    if any(isinstance(other, LoggingCallback) for other in trainer.callbacks):
-        return  # One set of keys cannot describe two optimizers.
+    if any(isinstance(other, LoggingCallback | TrainerHooks) for other in trainer.callbacks):
+        return  # One set of keys cannot describe two runs.
     callback = LoggingCallback(started)
     trainer.callbacks = [callback, *trainer.callbacks]
     callback.on_load_checkpoint(trainer, model, lightning_internals.checkpoint_being_resumed(trainer))
 
 
+def _calling_trainer() -> Any:
+    """A submodule holds no link to its parent, so that is looked for among the callers' variables."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if trainer := next(filter(None, map(_trainer_fitting, list(frame.f_locals.values()))), None):
+            return trainer
+        frame = frame.f_back
+    return None
+
+
 def _trainer_fitting(module: object) -> Any:
     trainer = lightning_internals.trainer_of(module) if is_a(module, "Module") else None
-    is_fitting = trainer is not None and trainer.state.fn == "fit" and trainer.state.status == "running"
-    return trainer if is_fitting else None
+    state: Any = getattr(trainer, "state", None)  # Any module may have an attribute of that name.
+    return trainer if getattr(state, "fn", None) == "fit" and state.status == "running" else None

@@ -45,6 +45,15 @@ def test_over_a_submodule_it_logs_what_it_does_over_the_whole(tmp_path):
     )
 
 
+def test_it_logs_when_configure_optimizers_is_no_method(tmp_path):
+    module = problem.Regression()
+    network = module.net
+    module.configure_optimizers = lambda: ls.SparseOptimizer(
+        torch.optim.SGD(network.parameters(), 0.1), network, exclude=["4"], **OPTIONS
+    )
+    assert logged_rows(module, tmp_path, limit_val_batches=0)[1][-1]["sparsity/group_sparsity"] == 0.5
+
+
 def test_over_a_submodule_it_resumes_and_leaves_the_next_fit_alone(tmp_path):
     first, _ = logged_rows(Wrapping(whole=False), tmp_path, max_epochs=1)
     first.save_checkpoint(tmp_path / "one.ckpt")
@@ -54,6 +63,28 @@ def test_over_a_submodule_it_resumes_and_leaves_the_next_fit_alone(tmp_path):
     trainer.fit_loop.max_epochs += 1
     trainer.fit(problem.Regression(), problem.loader())
     assert trainer.callbacks == []
+
+
+def test_beside_a_callback_it_leaves_the_logged_keys_to_that(tmp_path):
+    class TwoRuns(problem.Regression):
+        def __init__(self):
+            super().__init__()
+            self.automatic_optimization = False
+
+        def training_step(self, batch, batch_idx):
+            self.manual_backward(self.loss(batch))
+            for optimizer in self.optimizers():
+                optimizer.step()
+                optimizer.zero_grad()
+
+        def configure_optimizers(self):
+            first, second = (torch.optim.SGD(self.net[index].parameters(), 0.1) for index in (0, 2))
+            return first, ls.SparseOptimizer(second, self.net[2], ls.ProxSG(100.0), groups="rows")
+
+    callback = ls.SparsityCallback(**{**OPTIONS, "target_sparsity": 3 / 7}, exclude=["net.2", "net.4"])
+    trainer, rows = logged_rows(TwoRuns(), tmp_path, limit_val_batches=0, callbacks=[callback])
+    assert not trainer.lightning_module.net[2].weight.any()
+    assert max(row.get("sparsity/group_sparsity", 0) for row in rows) == pytest.approx(3 / 7)
 
 
 def test_an_attribute_error_inside_a_property_is_not_blamed_on_the_base_optimizer():
