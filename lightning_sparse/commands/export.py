@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer
-from pytorch_lightning.utilities import CombinedLoader
 
+from lightning_sparse.commands.modules import loader_owner, save_export, set_up, training_batches
 from lightning_sparse.errors import SparsityError, SparsityWarning, import_extra
-from lightning_sparse.export import compact, compare, save_compact
+from lightning_sparse.export import compact, compare
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.examples import has_example
 from lightning_sparse.export.folder import local_folder
@@ -46,19 +46,9 @@ def main(argv: list[str]) -> None:
             small = compact(model, example, groups=structure and Structure.from_dict(structure))
         except SparsityWarning as nothing_removed:
             raise SparsityError(f"{arguments.checkpoint}: {nothing_removed}") from None
-        _save(small, output)
+        save_export(small, output)
         print(compare(model, small, example))
     print(f"Saved to {arguments.output}")
-
-
-def _save(small: Any, directory: Path) -> None:
-    try:
-        if hasattr(small, "save_export"):
-            small.save_export(small, directory)
-        else:
-            save_compact(small, directory)
-    except OSError as error:
-        raise SparsityError(f"Cannot write to {directory}: {error.strerror}. Give another folder.") from error
 
 
 def _find_config(checkpoint: Location) -> Location:
@@ -79,10 +69,12 @@ def _rebuild(config: Location, checkpoint: dict[str, Any]) -> tuple[Any, Any]:
     model.configure_model()
     data = None
     if next(model.parameters(), None) is None or not has_example(model):
-        data = _set_up(model, _instantiate(config, sections, "data") if sections.get("data") else None)
+        data = _instantiate(config, sections, "data") if sections.get("data") else None
+        set_up(model, data, Trainer(accelerator="cpu", devices=1, barebones=True))
+        model.trainer = None
     model.on_load_checkpoint(checkpoint)
     fill_model(model, checkpoint["state_dict"])
-    return model, None if has_example(model) else _first_step(data or model)
+    return model, None if has_example(model) else _first_step(loader_owner(model, data, "train_dataloader"))
 
 
 def _read_config(config: Location) -> dict[str, Any]:
@@ -108,27 +100,9 @@ def _instantiate(config: Location, sections: dict[str, Any], key: str) -> Any:
         raise SparsityError(f"{config} does not describe the {key} by class_path and init_args: {problem}") from error
 
 
-def _set_up(model: Any, data: Any) -> Any:
-    """Call the hooks that come before a fit, in which a module may build layers that depend on its data."""
-    model.trainer = Trainer(accelerator="cpu", devices=1, barebones=True)
-    model.trainer.datamodule = data
-    if data is not None:
-        data.trainer = model.trainer
-    owners = [model] if data is None else [data, model]
-    for owner in owners:
-        owner.prepare_data()
-    for owner in owners:
-        owner.setup("fit")
-    model.configure_model()
-    model.trainer = None
-    return data
-
-
 def _first_step(source: Any) -> Any:
     """An example that is the training step on the first batch."""
-    if type(source).train_dataloader in (LightningModule.train_dataloader, LightningDataModule.train_dataloader):
+    if source is None:
         raise SparsityError("The model needs an input. Set its example_input_array, or add the data to the config.")
-    loaders = source.train_dataloader()
-    combined = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)
-    batch = source.on_after_batch_transfer(source.on_before_batch_transfer(next(iter(combined))[0], 0), 0)
+    batch = source.on_after_batch_transfer(source.on_before_batch_transfer(next(training_batches(source)), 0), 0)
     return lambda model: model.training_step(*(batch, 0)[: len(signature(model.training_step).parameters)])

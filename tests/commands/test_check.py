@@ -56,7 +56,7 @@ trainer:
 """,
     "zero.json": json.dumps(
         {
-            "zero_optimization": {"stage": 3, "reduce_bucket_size": 1e4},
+            "zero_optimization": {"stage": 3, "reduce_bucket_size": 1e4, "zero_quantized_gradients": True},
             "bf16": {"enabled": True},
             "train_batch_size": 4096,
             "optimizer": {"type": "AdamW", "params": {"lr": 3e-5, "torch_adam": True}},
@@ -139,7 +139,7 @@ def test_a_healthy_engine_passes_and_only_the_first_rank_prints(ranks, run, limi
 def test_the_users_config_is_named_and_their_folder_is_left_as_it_was(ranks, folder):
     output = ranks[0]["zero3"].output
     assert re.search(r'Strategy +CPUDeepSpeedStrategy\(config=.*"stage": 3', output)
-    assert re.search(r"Left out +timeout, train_batch_size, scheduler, csv_monitor\n", output)
+    assert re.search(r"Left out +timeout, train_batch_size, scheduler, csv_monitor, zero_quantized_gradients\n", output)
     left = {path.name for path in folder.rglob("*") if "/launch" not in str(path)}
     assert left == {*USERS_FILES, "node0", "node1"}
     assert all((folder / name).read_text() == text for name, text in USERS_FILES.items())
@@ -212,6 +212,15 @@ def test_later_configs_and_options_override_key_by_key(tmp_path):
     second.write_text("trainer.accelerator: cpu\ntrainer.strategy.dict_kwargs.bucket_cap_mb: 5e1", encoding="utf-16")
     cluster = Cluster(read_settings([first, second], {"devices": "3", "precision": None}))
     assert (cluster.ranks, cluster.arguments) == (3, {"static_graph": True, "bucket_cap_mb": 50.0})
+
+
+def test_a_number_in_quotes_is_a_number_as_it_is_for_fit(tmp_path):
+    strategy = {"class_path": "DeepSpeedStrategy", "init_args": {"stage": "3", "offload_optimizer": "false"}}
+    trainer = {"accelerator": "cpu", "devices": "1", "num_nodes": "2", "strategy": strategy}
+    (tmp_path / "quoted.yaml").write_text(json.dumps({"trainer": trainer}))
+    cluster = Cluster(read_settings([tmp_path / "quoted.yaml"], {}))
+    assert (cluster.ranks, cluster.arguments) == (2, {"stage": 3, "offload_optimizer": False})
+    assert cluster.describe_arguments() == "stage=3"
 
 
 def test_slurm_gives_the_nodes_the_devices_and_the_rank(monkeypatch):

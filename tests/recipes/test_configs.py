@@ -53,5 +53,6 @@ def test_the_target_config_meets_its_target(tmp_path):
 
 def test_no_config_is_left_unstarted():
     here = {*CONVEX, *METHODS, *(CONFIGS / "images" / f"{name}.yaml" for name in IMAGE_WRITERS)}
-    elsewhere = {path for name in ("bert_squad*", "squad/*", "overlays/*", "sweep*") for path in CONFIGS.glob(name)}
+    patterns = ("bert_squad*", "squad/*", "overlays/*", "sweep*", "prune/*")
+    elsewhere = {path for pattern in patterns for path in CONFIGS.glob(pattern)}
     assert set(CONFIGS.rglob("*.yaml")) - elsewhere == here

@@ -61,7 +61,7 @@ class _Observer(Callback):
         self.steps = 0
         self.weights: Weights = {}
 
-    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         # Saved at a batch's end, it would resume at another batch in some releases of Lightning.
         if self._folder is not None and self.steps == SAVED_AT:
             trainer.save_checkpoint(self._folder / "middle.ckpt")

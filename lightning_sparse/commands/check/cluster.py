@@ -1,6 +1,5 @@
 """The user's settings, from which each run of the check gets a new Trainer."""
 
-import inspect
 import json
 import os
 from collections.abc import Mapping
@@ -21,7 +20,7 @@ from pytorch_lightning.strategies import (
 )
 from torch import nn
 
-from lightning_sparse.commands.check.configs import built, class_and_arguments, imported, read_mapping
+from lightning_sparse.commands.check.configs import built, class_and_arguments, defaults_of, imported, read_mapping
 from lightning_sparse.commands.check.models import ADAM, Layer
 from lightning_sparse.errors import SparsityError, import_extra
 from lightning_sparse.strategies import CPUDeepSpeedStrategy
@@ -40,7 +39,8 @@ _LOSS_SCALE_POWER = 8
 _UNUSED_ARGUMENTS = ("timeout", "checkpoint_io", "load_full_weights", "activation_checkpointing")
 # They change the batch or the update, or write to files and accounts.
 _UNUSED_DEEPSPEED_KEYS = (
-    *("train_batch_size", "train_micro_batch_size_per_gpu", "scheduler", "gradient_clipping"),
+    *("train_batch_size", "train_micro_batch_size_per_gpu", "scheduler", "gradient_clipping", "gradient_allreduce_op"),
+    *("quantization", "weight_quantization", "hybrid_engine"),
     *("tensorboard", "wandb", "comet", "csv_monitor", "flops_profiler", "autotuning", "nebula"),
 )
 _WRAPPING_POLICIES = ("auto_wrap_policy", "activation_checkpointing_policy")
@@ -144,6 +144,8 @@ class Cluster:
         if config is None:
             return
         self._leave_out(config, _UNUSED_DEEPSPEED_KEYS)
+        if isinstance(zero := config.get("zero_optimization"), dict):
+            self._leave_out(zero, ("zero_quantized_gradients",))  # No tolerance here allows for four bits.
         if "optimizer" in config and config["optimizer"].get("type", "").lower() not in ("adam", "adamw"):
             self.unused.append(f"optimizer {config.pop('optimizer').get('type')}")
 
@@ -194,8 +196,8 @@ class Cluster:
 
     def describe_arguments(self) -> str:
         """Those that differ from the strategy's defaults. A config that ``fit`` saved lists them all."""
-        defaults = {} if self._kind is None else inspect.signature(self._kind).parameters
-        changed = {k: v for k, v in self.arguments.items() if k not in defaults or defaults[k].default != v}
+        defaults = defaults_of(self._kind)
+        changed = {k: v for k, v in self.arguments.items() if k not in defaults or defaults[k] != v}
         return ", ".join(f"{name}={json.dumps(value, default=str)}" for name, value in changed.items())
 
 

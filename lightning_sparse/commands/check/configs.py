@@ -1,5 +1,6 @@
 """Reads the Trainer's settings from configs for ``fit``, without jsonargparse, which is an extra."""
 
+import inspect
 import json
 import pkgutil
 import re
@@ -9,7 +10,7 @@ from typing import Any
 
 import torch
 import yaml
-from pytorch_lightning import plugins, strategies
+from pytorch_lightning import Trainer, plugins, strategies
 from pytorch_lightning.plugins import environments
 
 from lightning_sparse.errors import SparsityError
@@ -47,7 +48,7 @@ def read_settings(configs: Sequence[Path], options: Mapping[str, Any]) -> dict[s
             f"{configs[0]} has no trainer section, and no zero_optimization. Give a config for fit, or for DeepSpeed."
         )
     settings |= {name: value for name, value in options.items() if value is not None}
-    return {name: value for name, value in settings.items() if value is not None}
+    return _unquoted(Trainer, {name: value for name, value in settings.items() if value is not None})
 
 
 def read_mapping(path: str | Path) -> dict[str, Any]:
@@ -91,7 +92,28 @@ def class_and_arguments(described: Any) -> tuple[Any, dict[str, Any]]:
     if stray := sorted(described.keys() - {"class_path", "init_args", "dict_kwargs"}):
         raise SparsityError(f"{stray[0]!r} stands beside {described['class_path']}. Put it under init_args.")
     arguments = {**(described.get("init_args") or {}), **(described.get("dict_kwargs") or {})}
-    return imported(described["class_path"]), {name: value for name, value in arguments.items() if value is not None}
+    kind = imported(described["class_path"])
+    return kind, _unquoted(kind, {name: value for name, value in arguments.items() if value is not None})
+
+
+def defaults_of(kind: Any) -> dict[str, Any]:
+    """The defaults of a class's arguments, with those that it passes on to its parents."""
+    inits = [parent.__init__ for parent in reversed(getattr(kind, "__mro__", ()))]
+    signatures = map(inspect.signature, filter(inspect.isfunction, inits))
+    return {name: parameter.default for signature in signatures for name, parameter in signature.parameters.items()}
+
+
+def _unquoted(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Like ``fit``, take ``"3"`` for 3 where the argument is a number or a flag."""
+    numbers = {name for name, default in defaults_of(kind).items() if isinstance(default, int | float)}
+    return {
+        name: yaml.load(value, _Loader) if name in numbers and _is_a_word(value) else value
+        for name, value in arguments.items()
+    }
+
+
+def _is_a_word(value: Any) -> bool:
+    return isinstance(value, str) and re.fullmatch(r"\w[\w.+-]*", value) is not None
 
 
 def imported(path: str) -> Any:
