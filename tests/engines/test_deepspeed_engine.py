@@ -7,7 +7,6 @@ from importlib.metadata import version
 import pytest
 import pytorch_lightning as pl
 import torch
-from packaging.version import Version
 from torch import nn
 
 import lightning_sparse as ls
@@ -25,7 +24,7 @@ from tests.helpers.deepspeed_problem import (
     results_of,
     working_weights,
 )
-from tests.helpers.engines import distributed_trainer, share_of
+from tests.helpers.engines import deepspeed_is_before, distributed_trainer, share_of
 from tests.helpers.launching import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
@@ -45,7 +44,7 @@ FAULTS = {
     "contiguous_gradients": (config(1, {"contiguous_gradients": False}), {}, "0.19.9"),
     "grad_accum_dtype": (STAGES["bf16_optimizer"], {"precision": "bf16-true"}, "0.19.9"),
 }
-if Version(version("deepspeed")) < Version("0.19.9"):
+if deepspeed_is_before("0.19.9"):
     del STAGES["bf16_optimizer"]
 GONE = [(2, "bit16_groups_flat"), (3, "sub_group_to_group_id")]
 

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from tests.helpers import problem
-from tests.helpers.engines import SHARDED, ZERO, Job, one_process
+from tests.helpers.engines import SHARDED, ZERO, Job, deepspeed_is_before, one_process
 from tests.helpers.launching import launch
 
 ENGINES = ["ddp", *SHARDED]
@@ -44,11 +44,15 @@ def runs():
 RUNS = list(runs())
 
 
+def is_refused(job):
+    return job.engine == "zero2" and job.accumulation > 1 and deepspeed_is_before("0.18.9")
+
+
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     @functools.cache
     def of_engine(ranks, engine):
-        jobs = [job for n, job in RUNS if (n, job.engine) == (ranks, engine)]
+        jobs = [job for n, job in RUNS if (n, job.engine) == (ranks, engine) and not is_refused(job)]
         try:
             return launch("tests.helpers.engines:run_jobs", ranks, tmp_path_factory.mktemp("parity"), jobs)
         except AssertionError as error:
@@ -69,6 +73,8 @@ def reference_for(job):
 
 @pytest.mark.parametrize(("ranks", "job"), RUNS, ids=str)
 def test_an_engine_equals_one_process(results, ranks, job):
+    if is_refused(job):
+        pytest.skip("this DeepSpeed loses accumulated gradients in stage 2, and is refused for it")
     by_rank = results(ranks, job.engine)
     assert not isinstance(by_rank, AssertionError), by_rank
     for result in by_rank:

@@ -13,7 +13,15 @@ from torch.utils._pytree import tree_leaves
 
 import lightning_sparse as ls
 from tests.helpers import engines, problem
-from tests.helpers.engines import AtEnd, Job, distributed_trainer, module_for, share_of, whole_weights
+from tests.helpers.engines import (
+    AtEnd,
+    Job,
+    deepspeed_is_before,
+    distributed_trainer,
+    module_for,
+    share_of,
+    whole_weights,
+)
 from tests.helpers.launching import launch
 from tests.target.test_target import Wide, assert_met
 
@@ -28,7 +36,7 @@ CHECKS = [
     *(("metrics", engine) for engine in MAIN),
     *(("targets", engine, target) for engine in ("ddp", "zero3") for target in (0.1, 0.5, 0.9)),
     *(("unequal_shares", engine) for engine in ("ddp", "zero2", "fsdp2")),
-    *(("overflow", case) for case in ("hspg", "prox_svrg")),
+    *(("overflow", case) for case in ("hspg", "prox_svrg") if not deepspeed_is_before("0.20")),
     *(("built_sharded", how) for how in ("beforehand", "auto", "transformer")),
     *(("other_optimizer", kind) for kind in ("config", "adagrad")),
     *(("refused", mode) for mode in ("stage_0", "flat_parameters", "tensor_parallel", "static_graph")),
@@ -140,6 +148,8 @@ def in_bf16(engine, case):
 @pytest.mark.parametrize("case", ["hspg", "prox_svrg"])
 @pytest.mark.parametrize("engine", [*BF16, "fsdp1", "fsdp2"])
 def test_in_bf16_the_master_the_working_weights_and_the_checkpoint_agree(result, engine, case):
+    if engine == "bf16_optimizer" and deepspeed_is_before("0.19.9"):
+        pytest.skip("this DeepSpeed's BF16_Optimizer loses gradients, and is refused for it")
     master, working, consolidated = result("in_bf16", engine, case, rank=1)
     assert problem.zeros(master) > 0
     assert {weight.dtype for weight in working.values()} == {torch.bfloat16}
@@ -234,6 +244,7 @@ def overflow(case):
 
 
 @pytest.mark.parametrize("case", ["hspg", "prox_svrg"])
+@pytest.mark.skipif(deepspeed_is_before("0.20"), reason="it may not check fp32 for an overflow")
 def test_a_step_skipped_for_overflow_projects_nothing_and_advances_no_schedule(result, case):
     module = problem.Regression()
     optimizer = ls.SparseOptimizer(

@@ -23,7 +23,7 @@ from tests.helpers.launching import launch
 
 METHODS = {
     "hspg": {"method": ls.HSPG(0.1, prox_for=2, epsilon="auto"), "target_sparsity": 0.4, "rounds": 2},
-    "prox_svrg": {"method": ls.ProxSVRG(0.3)},
+    "prox_svrg": {"method": ls.ProxSVRG(0.4)},
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning")
@@ -249,7 +249,10 @@ REFUSED = {
 
 
 def refused(name):
-    return run(REFUSED[name], "prox_svrg", num_sanity_val_steps=0)
+    with pytest.MonkeyPatch.context() as patch:
+        if name == "mixed_precision":  # DDP asks for a stream, which a CUDA build without a GPU cannot give.
+            patch.setattr(torch, "Stream", functools.partial(torch.Stream, device="cpu"))
+        return run(REFUSED[name], "prox_svrg", num_sanity_val_steps=0)
 
 
 class OverflowsInOneShard(Net):
@@ -262,7 +265,9 @@ def overflow(fused):
     module, precision = OverflowsInOneShard(), FSDPPrecision("16-mixed")
     precision.scaler = ShardedGradScaler(device="cpu", init_scale=8.0)
     module.configure_optimizers = lambda: torch.optim.AdamW(module.parameters(), 0.05, eps=1e-3, fused=fused)
-    weights, _ = run(Setting("fsdp1", in_units(mixed_precision=None), lambda: module), "hspg", plugins=precision)
+    # Computed in fp32, since fp16 would magnify the last bit in which the two optimizers differ.
+    setting = Setting("fsdp1", in_units(mixed_precision=fsdp.MixedPrecision(torch.float32)), lambda: module)
+    weights, _ = run(setting, "hspg", plugins=precision)
     return weights, precision.scaler.get_scale()
 
 

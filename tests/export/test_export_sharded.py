@@ -2,18 +2,17 @@
 
 import shutil
 import warnings
-from importlib.metadata import version
 
 import pytest
 import pytorch_lightning as pl
 import torch
-from packaging.version import Version
 from torch import nn
 
 import lightning_sparse as ls
 from lightning_sparse.export.checkpoints import read_checkpoint
 from lightning_sparse.export.gathering import gather_weights, whole_copy
 from tests.helpers import engines, problem
+from tests.helpers.engines import deepspeed_is_before
 from tests.helpers.launching import launch
 from tests.helpers.squad_samples import FSDPOnCPU
 
@@ -27,7 +26,7 @@ RUNS = {
     "fsdp1": ("fsdp1", "32-true", {}, {}),
     "fsdp2": ("fsdp2", "32-true", {}, {}),
 }
-if Version(version("deepspeed")) < Version("0.19.9"):  # The callback refuses that setting there.
+if deepspeed_is_before("0.19.9"):  # The callback refuses that setting there.
     del RUNS["bf16_optimizer"]
 ZERO_RUNS = [name for name, (engine, *_) in RUNS.items() if engine.startswith("zero")]
 

@@ -1,5 +1,7 @@
 """A small regression problem, and the methods and groups that the suites run on it."""
 
+import inspect
+
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -132,6 +134,8 @@ def closure(optimizer, module, batch):
 
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+# Lightning has this argument since 2.6.
+WEIGHTS_ONLY = {"weights_only": True} if "weights_only" in inspect.signature(pl.Trainer.fit).parameters else {}
 
 
 def trainer(*callbacks, **options):

@@ -5,6 +5,7 @@ import shutil
 import pytest
 import pytorch_lightning as pl
 import torch
+from packaging.version import Version
 from pytorch_lightning.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 
@@ -16,6 +17,10 @@ from tests.helpers.launching import launch
 from tests.helpers.problem import OPTIONS, Regression, assert_same_weights, weights
 
 STORED = FIXTURES / "checkpoints"
+# With or without us, Lightning 2.4 forgets the batch at whose end it saved. It then misses that epoch's step of the
+# scheduler or, if the batch was the epoch's last, takes one step too many.
+FORGETS_A_BATCH = Version(pl.__version__) < Version("2.5")
+DECAY = 1.0 if FORGETS_A_BATCH else 0.9
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_sparse.SparsityWarning", "ignore:.*[Cc]heckpoint")
 
@@ -27,11 +32,11 @@ def savers(folder, every=1):
     ]
 
 
-def fit(case, *callbacks, resume=None, optimizer="adamw", **options):
-    module = Regression(optimizer)
+def fit(case, *callbacks, resume=None, optimizer="adamw", decay=DECAY, **options):
+    module = Regression(optimizer, decay)
     sparsity = [problem.callback(case)] if isinstance(case, str) else [case] if case else []
     trainer = problem.trainer(*sparsity, *callbacks, enable_checkpointing=bool(callbacks), **options)
-    trainer.fit(module, problem.Batches(problem.loader()), ckpt_path=resume, weights_only=True)
+    trainer.fit(module, problem.Batches(problem.loader()), ckpt_path=resume, **problem.WEIGHTS_ONLY)
     return weights(module)
 
 
@@ -39,7 +44,7 @@ def fit(case, *callbacks, resume=None, optimizer="adamw", **options):
 def test_resuming_is_bit_exact_and_saving_changes_nothing(case, tmp_path):
     unbroken = fit(case)
     assert_same_weights(fit(case, *savers(tmp_path)), unbroken)
-    for checkpoint in ("epoch0", "epoch2", "step3", "step7", "step10", "step18"):
+    for checkpoint in ("epoch0", "epoch2", "step3", "step7", "step18", *([] if FORGETS_A_BATCH else ["step10"])):
         assert_same_weights(fit(case, resume=tmp_path / f"{checkpoint}.ckpt"), unbroken)
 
 
@@ -92,7 +97,10 @@ STORED_CASES = ["prox_svrg", "rda", "obprox_sg", "hspg_auto", "target_adahspg", 
 @pytest.mark.parametrize("case", STORED_CASES)
 def test_checkpoints_of_format_1_still_resume(case):
     """Each fixture is step 7 of its case under SGD. Never write them again: add files for a new format."""
-    resumed = fit(case, resume=STORED / "v1" / f"{case}.ckpt", optimizer="sgd")
+    resumed = fit(case, resume=STORED / "v1" / f"{case}.ckpt", optimizer="sgd", decay=0.9)
+    assert problem.zeros(resumed) > 0
+    if FORGETS_A_BATCH:
+        pytest.skip("it resumed, but this Lightning does not keep to the schedule of rates")
     assert_same_weights(resumed, fit(case, optimizer="sgd"), 1e-5)
 
 
@@ -151,7 +159,9 @@ def on_ranks(engine, case, resume=None):
     options = {"enable_checkpointing": bool(saving), "max_epochs": 3}
     trainer = distributed_trainer(engine, problem.callback(case), first, end, *saving, **options)
     path = resume and f"{engine}-{case}/{resume}.ckpt"
-    trainer.fit(module_for(engine), share_of(problem.loader(), trainer), ckpt_path=path)
+    module = module_for(engine)
+    module.decay = DECAY
+    trainer.fit(module, share_of(problem.loader(), trainer), ckpt_path=path)
     return end.result, int(phases[0])
 
 

@@ -5,7 +5,7 @@ import math
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, EMAWeightAveraging, ModelCheckpoint, StochasticWeightAveraging
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -222,8 +222,14 @@ def test_a_dense_best_checkpoint_of_a_penalty_run_warns(tmp_path):
         fit(callback, ModelCheckpoint(tmp_path, monitor="val_loss"), validate=True, enable_checkpointing=True)
 
 
+def moving_average():
+    if not hasattr(pl.callbacks, "EMAWeightAveraging"):
+        pytest.skip("this Lightning has no WeightAveraging")
+    return pl.callbacks.EMAWeightAveraging()
+
+
 @pytest.mark.parametrize("first", [True, False])
-@pytest.mark.parametrize("average", [EMAWeightAveraging, lambda: StochasticWeightAveraging(0.01, 2, device=None)])
+@pytest.mark.parametrize("average", [moving_average, lambda: StochasticWeightAveraging(0.01, 2, device=None)])
 def test_averaged_weights_keep_the_zeros(average, first, tmp_path):
     callbacks = [average(), ls.SparsityCallback()]
     last = ModelCheckpoint(tmp_path)

@@ -45,7 +45,9 @@ def _carries_windows(trainer: Any) -> bool:
 
 
 def _epochs_done(trainer: Any) -> float:
-    started, progress = trainer.fit_loop.epoch_progress.total.started, trainer.fit_loop.epoch_loop.batch_progress
+    # Lightning 2.4 counts an epoch as started again when it is resumed.
+    started = min(trainer.fit_loop.epoch_progress.total.started, trainer.current_epoch + 1)
+    progress = trainer.fit_loop.epoch_loop.batch_progress
     if progress.is_last_batch or progress.current.ready == 0:
         return started
     return started - 1 + min(progress.current.ready / trainer.num_training_batches, 1)

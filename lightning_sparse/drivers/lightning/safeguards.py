@@ -62,7 +62,7 @@ class Safeguards:
         for callback in self._trainer.callbacks:
             average = lightning_internals.averaged_model(callback)
             if is_a(callback, "WeightAveraging", "StochasticWeightAveraging") and average is not None:
-                model = average.module if is_a(average, "AveragedModel") else average
+                model = average.get_submodule("module") if is_a(average, "AveragedModel") else average
                 flats = {name: shard.weight() for name, shard in replicated_placement(model).shards.items()}
                 self._sparsifier.copy_zeros(flats)
 
