@@ -7,19 +7,18 @@ from typing import Any, Literal, TypeVar, cast, overload
 import torch
 from torch import Tensor, nn
 
-from lightning_sparse.drivers.lightning.extra_passes import arguments_for, loss_of
-from lightning_sparse.drivers.one_shot import Loss, OneShot
+from lightning_sparse.drivers.batch_loss import batch_loss
+from lightning_sparse.drivers.one_shot import OneShot
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.cutting import require_whole
 from lightning_sparse.export.examples import own_example
-from lightning_sparse.groups.discovery.running import device_of, to_model
+from lightning_sparse.groups.discovery.running import device_of
 from lightning_sparse.groups.family import GroupFamily
 from lightning_sparse.groups.names import unwrap
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.passes.isolation import RandomState
 from lightning_sparse.passes.spool import temporary_spool
 from lightning_sparse.run.settings import DEFAULT_MEMORY_BUDGET, Settings
-from lightning_sparse.support.lightning_packages import is_a
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -86,7 +85,7 @@ def prune(  # type: ignore[misc]
     )
     assert settings.target is not None
     targets = [replace(settings.target, sparsity=share) for share in shares]
-    loss, random_state = _loss(whole, loss_fn), RandomState(device_of(whole))
+    loss, random_state = batch_loss(whole, loss_fn), RandomState(device_of(whole))
     try:
         with temporary_spool() as spool, torch.inference_mode(False):
             pruner = OneShot(whole, batches, loss, spool, verbose=verbose)
@@ -94,24 +93,3 @@ def prune(  # type: ignore[misc]
     finally:
         random_state.restore()
     return models[0] if is_one else models
-
-
-def _loss(model: nn.Module, loss_fn: Callable[[Any, Any], Any] | None) -> Loss:
-    is_lightning_module = is_a(model, "LightningModule")
-    if loss_fn is None and not (is_lightning_module and model.automatic_optimization):
-        raise SparsityError(
-            "prune needs a loss, and this model has no training_step that only returns one. "
-            "Pass loss_fn=lambda model, batch: ..., which returns the batch's mean loss."
-        )
-
-    def loss(model: Any, batch: Any, index: int) -> Tensor | None:
-        if is_lightning_module:
-            batch = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), device_of(model), 0)
-            batch = model.on_after_batch_transfer(batch, 0)
-        batch = to_model(model, batch)
-        output = model.training_step(*arguments_for(model, batch, index)) if loss_fn is None else loss_fn(model, batch)
-        if (found := loss_of(output)) is None and (output is not None or loss_fn is not None):
-            raise SparsityError(f"The loss is a {type(output).__name__}. Return a tensor with one number.")
-        return found
-
-    return loss

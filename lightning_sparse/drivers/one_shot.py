@@ -1,7 +1,7 @@
 """Prunes a whole model with no training: calibrate once, then remove, cut and refit for each target."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from lightning_sparse.drivers.batch_loss import Loss
 from lightning_sparse.engines.replicated import ReplicatedPlacement
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.compaction import checked_cut
@@ -31,9 +32,6 @@ from lightning_sparse.run.settings import Settings
 from lightning_sparse.sharding.engine import Pass
 from lightning_sparse.target.schedule import Target
 from lightning_sparse.target.selection import Ladder, Selector
-
-Loss = Callable[[nn.Module, Any, int], Tensor | None]
-"""The loss of a model on a batch with this number."""
 
 
 class OneShot:
@@ -99,8 +97,7 @@ class OneShot:
         replays = Replay(self._model, self._run, self._spool), Replay(small, self._run, self._spool)
         with evaluating(self._model, self._device), _trainable_only(self._model, ()), _trainable_only(small, ()):
             for follower in tqdm(followers, "Refitting", leave=False, disable=not self._verbose):
-                rows = lambda batch: self._spool["rows", batch]  # noqa: E731
-                refit_layer(follower, small, replays, self._count, rows, kept[follower.name])
+                refit_layer(follower, small, replays, self._count, self._rows, kept[follower.name])
         torch.clear_autocast_cache()  # It may hold the weights from before they were refitted.
         return small
 
@@ -125,6 +122,9 @@ class OneShot:
         layers = calibration.followers.layers
         rows = {call.name: rows_that_count(layers[call.name].layer.output_rows(call.gradient)) for call in seen.calls}
         self._spool["rows", index] = rows
+
+    def _rows(self, index: int) -> dict[str, Tensor]:
+        return self._spool["rows", index]
 
     def _batches(self) -> Batches:
         return (self._spool["batch", index] for index in range(self._count))

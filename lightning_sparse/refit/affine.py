@@ -107,14 +107,14 @@ def layer_input(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Tensor:
     return args[0] if args else next(iter(kwargs.values()))
 
 
-def _padding(padding: str | Sequence[int], reach: list[int]) -> tuple[Sequence[int], Sequence[int]]:
+def _padding(padding: str | Sequence[int], reach: list[int]) -> tuple[list[int], list[int]]:
     if not isinstance(padding, str):
-        return padding, padding
+        return list(padding), list(padding)
     total = reach if padding == "same" else [0] * len(reach)
     return [amount // 2 for amount in total], [amount - amount // 2 for amount in total]
 
 
 def _spread_out(x: Tensor, strides: Sequence[int]) -> Tensor:
     spread = x.new_zeros(*x.shape[:2], *((n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)))
-    spread[(..., *(slice(None, None, stride) for stride in strides))] = x
+    spread[tuple(slice(None, None, stride) for stride in (1, 1, *strides))] = x
     return spread

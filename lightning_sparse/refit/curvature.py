@@ -20,7 +20,7 @@ from lightning_sparse.sharding.placement import working_dtype
 _FREQUENCY = 37.0
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
-_OVER_CLASSES = {F.cross_entropy: 1, F.nll_loss: 1, F.kl_div: -1}
+_OVER_CLASSES: dict[Callable[..., Tensor], int] = {F.cross_entropy: 1, F.nll_loss: 1, F.kl_div: -1}
 _ENTRY_BY_ENTRY = (F.binary_cross_entropy_with_logits, F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss)
 
 
@@ -41,7 +41,7 @@ class Curvature(TorchFunctionMode):
             return func(*args, **kwargs)
         with torch.no_grad():
             value = func(*args, **kwargs)
-            draw, terms = _draw(func, z.to(working_dtype(z.dtype)), target, call.arguments.get("ignore_index"))
+            draw, terms = _draw(func, z.to(working_dtype(z.dtype)), target, call.arguments.get("ignore_index", -100))
         if reduction in ("mean", "batchmean"):
             terms = len(z) if reduction == "batchmean" else terms
             draw /= terms
@@ -49,7 +49,7 @@ class Curvature(TorchFunctionMode):
         return _WithGradient.apply(z, value, draw)
 
 
-def _draw(func: Any, z: Tensor, target: Tensor, ignored: int | None) -> tuple[Tensor, Tensor | int]:
+def _draw(func: Any, z: Tensor, target: Tensor, ignored: int) -> tuple[Tensor, Tensor | int]:
     """A gradient for the sum of the terms, and their number."""
     if func in _ENTRY_BY_ENTRY:
         noise = _noise(z.abs().clamp(min=1e-30).log(), -1)
@@ -62,7 +62,7 @@ def _draw(func: Any, z: Tensor, target: Tensor, ignored: int | None) -> tuple[Te
     draw.mul_(root).addcmul_(root.square_(), draw.sum(dim, keepdim=True), value=-1)
     if target.is_floating_point():
         return draw, z.numel() if func is F.kl_div else z.numel() // z.shape[dim]
-    counted = (target != ignored).unsqueeze(dim)
+    counted = target.ne(ignored).unsqueeze(dim)
     return draw.mul_(counted), counted.sum().clamp(min=1)
 
 

@@ -17,12 +17,12 @@ from lightning_sparse.commands.modules import loader_owner, save_export, set_up,
 from lightning_sparse.commands.prune.checks import checked_metric, require_empty, require_trainable
 from lightning_sparse.commands.prune.config import PruneCLI
 from lightning_sparse.commands.prune.results import Result, table, write_plot, write_table
+from lightning_sparse.drivers.batch_loss import batch_loss
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export import compare
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.folder import local_folder
 from lightning_sparse.passes.loaders import copy_of
-from lightning_sparse.pruning import _loss as batch_loss
 from lightning_sparse.pruning import prune
 
 
