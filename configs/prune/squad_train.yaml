@@ -7,6 +7,6 @@ model:
     freeze_embeddings: true
     distill: true
     label_weight: 0.0
-    layer_weight: 10.0 # The refit has matched the layers already.
-prune: {target: 0.6, train: true, output: runs/prune_squad_train}
+    layer_weight: 30.0 # The refit has matched the layers already.
+prune: {target: 0.6, batches: 48, train: true, output: runs/prune_squad_train}
 trainer: {max_steps: 300, log_every_n_steps: 10}

@@ -3,6 +3,7 @@
 import csv
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from lightning_sparse.errors import import_extra
 from lightning_sparse.export.comparison import Cost
@@ -54,7 +55,7 @@ def write_plot(results: list[Result], metric: str, path: Path) -> None:
         figures.SizedScore(r.scores[metric], r.cost.parameters, r.cost.flops / (dense.flops or 1), r.speed_up)
         for r in results
     ]
-    series: dict[str, list[object]] = {}
+    series: dict[str, list[Any]] = {}
     for result, point in zip(results[1:], points[1:], strict=True):
         series.setdefault("pruned, then trained" if result.is_trained else "pruned", []).append(point)
     path.write_bytes(figures.score_against_size(metric, points[0], series))
