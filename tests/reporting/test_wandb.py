@@ -161,8 +161,10 @@ def test_a_cut_off_file_is_read_as_far_as_it_is_whole(resumed, tmp_path):
     assert set() < part.curves[keys.OBJECTIVE].items() < whole.curves[keys.OBJECTIVE].items()
 
 
-def test_every_key_of_the_dashboard_is_logged_by_a_real_run(bert, resumed):
-    rows = bert[1].rows + read_wandb(wandb_files(resumed)[-1]).rows
+def test_every_key_of_the_dashboard_is_logged_by_a_real_run(bert, resumed, tmp_path):
+    with offline_wandb(tmp_path):
+        fit(Classifier(), ls.SparsityCallback(target_sparsity=0.5, refit=True), WandbLogger(save_dir=tmp_path))
+    rows = bert[1].rows + read_wandb(wandb_files(resumed)[-1]).rows + read_wandb(wandb_files(tmp_path)[0]).rows
     logged = {key.removesuffix(".path") for row in rows for key in row}
     workspace = build_workspace("team", "project", "Sparsity")
     panels = [panel for section in workspace.sections for panel in section.panels]
