@@ -235,7 +235,8 @@ def test_averaged_weights_keep_the_zeros(average, first, tmp_path):
     last = ModelCheckpoint(tmp_path)
     _, weights = fit(*(callbacks if first else callbacks[::-1]), last, validate=True, enable_checkpointing=True)
     assert_met(weights, 0.3, "groups")
-    assert_met(torch.load(last.best_model_path, weights_only=True)["state_dict"], 0.3, "groups")
+    # In torch 2.9, the state of SWA's scheduler holds a function.
+    assert_met(torch.load(last.best_model_path, weights_only=False)["state_dict"], 0.3, "groups")
 
 
 def test_a_fixed_checkpoint_name_goes_to_the_pruned_model(tmp_path):
