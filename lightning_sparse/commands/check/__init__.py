@@ -61,14 +61,30 @@ def _run_rank(cluster: Cluster, folder: Path, timeout: float) -> int:
 @contextmanager
 def _quiet() -> Iterator[TextIO]:
     """Keep standard output, which is yielded, for the table, and hold back what each of many Trainers would say."""
-    output, disabled = sys.stdout, logging.root.manager.disable
+    disabled = logging.root.manager.disable
     logging.disable(logging.INFO)
     try:
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with _own_output() as output, redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield output
     finally:
         logging.disable(disabled)
+
+
+@contextmanager
+def _own_output() -> Iterator[TextIO]:
+    """Gloo and NCCL write to the descriptor itself, so that leads to standard error meanwhile."""
+    if sys.stdout is not sys.__stdout__:
+        yield sys.stdout
+        return
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace") as output:
+        os.dup2(2, 1)
+        try:
+            yield output
+        finally:
+            sys.stdout.flush()
+            os.dup2(output.fileno(), 1)
 
 
 def _parser() -> argparse.ArgumentParser:
