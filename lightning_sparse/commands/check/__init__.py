@@ -74,7 +74,7 @@ def _quiet() -> Iterator[TextIO]:
 @contextmanager
 def _own_output() -> Iterator[TextIO]:
     """Gloo and NCCL write to the descriptor itself, so that leads to standard error meanwhile."""
-    if sys.stdout is not sys.__stdout__:
+    if sys.__stdout__ is None or sys.stdout is not sys.__stdout__:
         yield sys.stdout
         return
     sys.stdout.flush()
