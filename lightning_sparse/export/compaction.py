@@ -1,7 +1,8 @@
 """Turns a model with zero groups into a smaller one, and checks that it computes the same."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
@@ -14,6 +15,7 @@ from lightning_sparse.export.size_attributes import measuring_bare_norms
 from lightning_sparse.groups.discovery.find import NOT_RUN, find_groups
 from lightning_sparse.groups.discovery.running import bind_example, run_example, tensors_in, trial_run
 from lightning_sparse.groups.family import GroupFamily
+from lightning_sparse.groups.layer_kinds import output_dim
 from lightning_sparse.groups.names import plain_name, unwrap
 from lightning_sparse.groups.structure import Structure
 
@@ -92,7 +94,8 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any, *, i
         "Its code probably relies on a layer's width, such as a size kept in an attribute. "
         "Read sizes from the tensors instead, or train with that layer in `exclude`."
     )
-    expected = _outputs(dense, example)
+    with _noting_dtypes(dense) as dtypes:
+        expected = _outputs(dense, example)
     if not expected:
         raise SparsityError(
             f"{type(dense).__name__} returned no tensor on the example, so the result cannot be checked. "
@@ -106,7 +109,7 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any, *, i
         actual, expected = map(list, zip(*map(_summed_where_unequal, actual, expected), strict=True))
     if [tensor.shape for tensor in actual] != [tensor.shape for tensor in expected]:
         raise SparsityError(f"The compact model's outputs have other shapes than the model's. {advice}")
-    dtypes = {tensor.dtype for tensor in [*dense.parameters(), *expected]}
+    dtypes |= {tensor.dtype for tensor in [*dense.parameters(), *expected]}
     tolerance = max(_TOLERANCES.get(dtype, 0.0) for dtype in dtypes)
     for got, wanted in zip(actual, expected, strict=True):
         if wanted.isnan().any():
@@ -119,6 +122,21 @@ def _require_same_outputs(dense: nn.Module, small: nn.Module, example: Any, *, i
                 f"The compact model's output differs from the model's by {gap:.3g}, where its largest entry is "
                 f"{scale:.3g}. {advice}"
             )
+
+
+@contextmanager
+def _noting_dtypes(model: nn.Module) -> Iterator[set[torch.dtype]]:
+    """A model may open autocast itself, and still return fp32."""
+    dtypes: set[torch.dtype] = set()
+
+    def note(module: nn.Module, args: Any, output: Any) -> None:
+        dtypes.update(tensor.dtype for tensor in tensors_in(output))
+
+    with ExitStack() as hooks:
+        for module in model.modules():
+            if output_dim(module) is not None:
+                hooks.enter_context(module.register_forward_hook(note))
+        yield dtypes
 
 
 def _summed_where_unequal(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
