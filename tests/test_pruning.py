@@ -280,6 +280,14 @@ def test_leaving_out_finished_blocks_changes_nothing(name, monkeypatch):
     assert name == "skips" or quick_calls < len(calls) - quick_calls
 
 
+def test_progress_is_shown_unless_it_is_turned_off(capsys):
+    prune(NETWORKS["linear"]())
+    shown = capsys.readouterr().err
+    assert all(stage in shown for stage in ("Calibrating", "Ranking", "Refitting"))
+    prune(NETWORKS["linear"](), verbose=False)
+    assert capsys.readouterr().err == ""
+
+
 def test_too_few_rows_get_a_warning():
     with pytest.warns(ls.SparsityWarning, match="'3' has 10 rows for 72 inputs"):
         small = prune(NETWORKS["flattened"](), data=batches(1, 10))
@@ -302,6 +310,7 @@ def with_nan():
         ({"loss_fn": lambda m, b: F.cross_entropy(m(b[0]), b[1], reduction="none")}, r"shape \(64,\)"),
         ({"loss_fn": lambda m, b: twins.loss(m, b).item()}, "loss is a float"),
         ({"loss_fn": lambda m, b: twins.loss(m, b).detach()}, "reaches no group"),
+        ({"loss_fn": lambda m, b: twins.loss(m, b) + m[0].weight.abs().mean()}, "give an example_input"),
         ({"target": 0.99}, "out of reach"),
         ({"target": [0.5, 50]}, r"not in \[0, 1\)"),
         ({"target": []}, "no target"),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,13 @@ from lightning_sparse.engines.replicated import ReplicatedPlacement
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.export.compaction import checked_cut
 from lightning_sparse.export.cutting import Masks, cut_copy, indices_to_keep, named_tensors
-from lightning_sparse.groups.discovery.running import device_of
+from lightning_sparse.groups.discovery.find import NOT_RUN
+from lightning_sparse.groups.discovery.running import BATCH_NORMS, device_of
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.passes.isolation import RandomState
 from lightning_sparse.passes.loaders import Batches
 from lightning_sparse.passes.objective import TrainingData
-from lightning_sparse.passes.spool import Spool
+from lightning_sparse.passes.spool import Spool, temporary_spool
 from lightning_sparse.refit.calibration import Calibration
 from lightning_sparse.refit.followers import Follower
 from lightning_sparse.refit.in_order import refit_layer
@@ -32,6 +33,8 @@ from lightning_sparse.run.settings import Settings
 from lightning_sparse.sharding.engine import Pass
 from lightning_sparse.target.schedule import Target
 from lightning_sparse.target.selection import Ladder, Selector
+
+_FP16_LIFT = 4096.0
 
 
 class OneShot:
@@ -45,6 +48,7 @@ class OneShot:
         if self._count == 0:
             raise SparsityError("There are no batches to calibrate on. Give some from the training data.")
         self._placement = _alone(model)
+        self._first = self._first_with_loss()
 
     def prune(self, settings: Settings, targets: Sequence[Target], example: Any) -> list[nn.Module]:
         structure = self._structure(settings, example)
@@ -53,7 +57,7 @@ class OneShot:
         data = TrainingData(
             self._batches, lambda batch, index: self._seeded_loss(self._model, batch, index), self._count
         )
-        source = Source(self._model, self._placement, data, self._differentiate)
+        source = Source(self._model, self._placement, data, self._differentiate, _FP16_LIFT if self._is_fp16 else 1.0)
         with _trainable_only(self._model, ()):
             gone: list[list[int]] = [[] for _ in structure]
             calibration = Calibration(source, structure, gone, settings.memory_budget, verbose=self._verbose)
@@ -63,11 +67,37 @@ class OneShot:
         choices = [self._choose(target, structure, ladders) for target in targets]
         return [self._shrink(calibration, structure, chosen, example) for chosen in choices]
 
-    def _structure(self, settings: Settings, example: Any) -> Structure:
-        run = functools.partial(self._run, self._model, 0)
+    @property
+    def _is_fp16(self) -> bool:
+        kind = self._device.type
+        casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        dtypes = [parameter.dtype for parameter in self._model.parameters()]
+        return torch.float16 in dtypes or (casts and torch.get_autocast_dtype(kind) == torch.float16)
+
+    def _first_with_loss(self) -> int:
+        """It also lets an error in the loss come as itself, and not from inside discovery."""
         with evaluating(self._model, self._device), torch.no_grad():
-            run()  # So that an error in the loss comes as itself, and not from inside discovery.
-            return structure_for(self._model, settings, example_input=example, run=run)
+            for index in range(self._count):
+                if self._run(self._model, index) is not None:
+                    return index
+        raise SparsityError("training_step returned no loss for any batch. Give other batches, or a loss_fn.")
+
+    def _structure(self, settings: Settings, example: Any) -> Structure:
+        """A layer that runs only in training, such as an auxiliary head, must shrink with what it reads."""
+        find = functools.partial(structure_for, self._model, settings, example_input=example)
+        with evaluating(self._model, self._device), torch.no_grad():
+            served = find(run=functools.partial(self._first_loss, self._model))
+            if NOT_RUN not in served.left_out.values():
+                return served
+            return replace(find(run=self._losses_in_both_modes), flops=served.flops)
+
+    def _losses_in_both_modes(self) -> list[Tensor | None]:
+        losses = [self._first_loss(self._model)]
+        for module in self._model.modules():
+            module.training = not isinstance(module, BATCH_NORMS)
+        with suppress(Exception):  # A loss_fn need not work in training mode.
+            losses.append(self._first_loss(self._model))
+        return losses
 
     def _choose(self, target: Target, structure: Structure, ladders: list[Ladder | None]) -> list[list[int]]:
         """Families that nothing is known of do not count in the target."""
@@ -88,26 +118,58 @@ class OneShot:
         with torch.no_grad(), _trainable_only(self._model, ()):
             calibration.remove(chosen, zeroed, _alone(zeroed))
         masks = indices_to_keep(zeroed, structure)
-        with full_precision(self._device):
-            small = checked_cut(zeroed, masks, (lambda model: self._run(model, 0)) if example is None else example)
+        small = self._cut(zeroed, masks, example)
         followers = self._to_refit(calibration, chosen)
         kept = _outputs_kept(zeroed, masks, followers)
         del zeroed, masks
 
-        replays = Replay(self._model, self._run, self._spool), Replay(small, self._run, self._spool)
-        with evaluating(self._model, self._device), _trainable_only(self._model, ()), _trainable_only(small, ()):
+        with (
+            temporary_spool() as activations,
+            evaluating(self._model, self._device),
+            _trainable_only(self._model, ()),
+            _trainable_only(small, ()),
+        ):
+            replays = Replay(self._model, self._run, activations), Replay(small, self._run, activations)
             for follower in tqdm(followers, "Refitting", leave=False, disable=not self._verbose):
                 refit_layer(follower, small, replays, self._count, self._rows, kept[follower.name])
         torch.clear_autocast_cache()  # It may hold the weights from before they were refitted.
         return small
+
+    def _cut(self, zeroed: nn.Module, masks: Masks, example: Any) -> nn.Module:
+        try:
+            with full_precision(self._device):
+                return checked_cut(zeroed, masks, self._loss_to_compare if example is None else example)
+        except SparsityError as error:
+            if example is not None:
+                raise
+            raise SparsityError(
+                f"{error} The loss stood in for the output here: if it is near zero or has a penalty on the weights, "
+                "give an example_input."
+            ) from error
+
+    def _loss_to_compare(self, model: nn.Module) -> list[Tensor | None]:
+        """A loss may open an autocast itself, so the tolerance must be that of the coarsest layer."""
+        dtypes: set[torch.dtype] = set()
+
+        def note(module: nn.Module, args: Any, output: Any) -> None:
+            if isinstance(output, Tensor) and output.is_floating_point():
+                dtypes.add(output.dtype)
+
+        with ExitStack() as hooks:
+            for module in model.modules():
+                hooks.enter_context(module.register_forward_hook(note))
+            loss = self._first_loss(model)
+        coarsest = next((dtype for dtype in (torch.bfloat16, torch.float16) if dtype in dtypes), None)
+        # The empty tensor carries the precision. The loss itself might overflow in it.
+        return [loss, torch.empty(0, dtype=coarsest)]
 
     def _require_run(self, copy: nn.Module) -> None:
         calls: list[None] = []
         with ExitStack() as hooks, evaluating(copy, self._device), torch.no_grad():
             for module in copy.modules():
                 hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.append(None)))
-            loss = self._run(copy, 0)
-        if loss is not None and not calls:
+            self._first_loss(copy)
+        if not calls:
             raise SparsityError("loss_fn must run the model that it is given, since it is called with copies too.")
 
     def _to_refit(self, calibration: Calibration, chosen: list[list[int]]) -> list[Follower]:
@@ -128,6 +190,9 @@ class OneShot:
 
     def _batches(self) -> Batches:
         return (self._spool["batch", index] for index in range(self._count))
+
+    def _first_loss(self, model: nn.Module) -> Tensor | None:
+        return self._run(model, self._first)
 
     def _run(self, model: nn.Module, index: int) -> Tensor | None:
         return self._seeded_loss(model, self._spool["batch", index], index)

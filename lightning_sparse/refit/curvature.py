@@ -42,6 +42,8 @@ class Curvature(TorchFunctionMode):
         with torch.no_grad():
             value = func(*args, **kwargs)
             draw, terms = _draw(func, z.to(working_dtype(z.dtype)), target, call.arguments.get("ignore_index", -100))
+            if (weight := call.arguments.get("weight")) is not None:
+                draw *= _has_weight(func, weight, target)
         if reduction in ("mean", "batchmean"):
             terms = len(z) if reduction == "batchmean" else terms
             draw /= terms
@@ -64,6 +66,13 @@ def _draw(func: Any, z: Tensor, target: Tensor, ignored: int) -> tuple[Tensor, T
         return draw, z.numel() if func is F.kl_div else z.numel() // z.shape[dim]
     counted = target.ne(ignored).unsqueeze(dim)
     return draw.mul_(counted), counted.sum().clamp(min=1)
+
+
+def _has_weight(func: Any, weight: Tensor, target: Tensor) -> Tensor | bool:
+    """A weight of zero, for an entry or for a class, is another way to mark padding."""
+    if func in _ENTRY_BY_ENTRY:
+        return weight != 0
+    return target.is_floating_point() or (weight != 0)[target.clamp(0, len(weight) - 1).long()].unsqueeze(1)
 
 
 def _temperature(classes: int) -> float:

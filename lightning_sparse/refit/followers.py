@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_sparse.groups.family import GroupFamily
-from lightning_sparse.groups.names import first_names
+from lightning_sparse.groups.names import first_names, plain_name, unwrap
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.refit.affine import Affine, is_affine
 from lightning_sparse.refit.source import Source
@@ -56,7 +56,7 @@ class Followers:
 
     def __init__(self, source: Source, structure: Structure, memory_budget: float) -> None:
         self._source, self._budget = source, memory_budget
-        self._uses = Counter(first_names(source.model).values())
+        self._uses = _uses(source.model)
         candidates = [name for name in source.modules if not self._why_not(name)]
         self.layers = {name: self._follower(name, site) for name, site in survey(source, candidates).items()}
         self.layers = {name: follower for name, follower in self.layers.items() if follower.bytes <= memory_budget}
@@ -119,3 +119,10 @@ class Followers:
             held |= own
         if tasks:
             yield tasks, list(held.values())
+
+
+def _uses(model: nn.Module) -> Counter[str]:
+    """How many layers hold each parameter. A layer that goes by several names is one."""
+    owners = {plain_name(name): module for name, module in unwrap(model).named_modules(remove_duplicate=False)}
+    holders = {(first, owners[name.rpartition(".")[0]]) for name, first in first_names(model).items()}
+    return Counter(first for first, _ in holders)

@@ -25,7 +25,7 @@ class PlainCosts:
     def add(self, seen: Observation) -> None:
         if self._projector is not None:
             terms = float(self._placement.sum_over_ranks(torch.tensor(float(seen.terms), device="cpu")))
-            squares = (self._projector.slopes(seen.weight_gradients).cpu().double() * terms).square()
+            squares = (self._projector.slopes(seen.weight_gradients).cpu().double() * terms / seen.lift).square()
             self._costs = squares if self._costs is None else self._costs + squares
 
     def ladders(self, gone: Sequence[Sequence[int]]) -> dict[int, Ladder]:

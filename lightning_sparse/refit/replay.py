@@ -36,7 +36,7 @@ class Replay:
 
     A block that has finished on a batch is not run on it again. The last one's output waits in the spool, and earlier
     ones give NaN, so a model that reads those shows it. One whose blocks have side effects shows that on the first
-    batch, which is run plainly too whenever more is left out. Either is then run from its start each time.
+    batch to reach a layer, which is run plainly too whenever more is left out. Either is then run from its start.
     """
 
     def __init__(self, model: nn.Module, run: Callable[[nn.Module, int], object], spool: Spool) -> None:
@@ -44,6 +44,7 @@ class Replay:
         self._modules = named_modules(model)
         self._blocks = list(_blocks(model))
         self._proved = 0
+        self._reached: str | None = None
         self._asked: list[str] = []
         self._kept: dict[int, set[str]] = {}
         """For each batch, the layers whose output is in the spool, since their block has not finished."""
@@ -59,11 +60,12 @@ class Replay:
             with suppress(Exception):
                 quick = self._pass(follower, batch, skip=True)
         is_sound = quick is not None and not any(tensor.sum().isnan() for tensor in quick)
-        if is_sound and (batch > 0 or left_out == self._proved):
+        if is_sound and (self._reached == follower.name or left_out == self._proved):
+            self._reached = follower.name
             return quick
         plain = self._pass(follower, batch, skip=False)
         if plain is not None and quick is not None and is_sound and all(map(_are_close, quick, plain)):
-            self._proved = left_out
+            self._proved, self._reached = left_out, follower.name
         elif plain is not None:
             self._blocks = []
         return plain
@@ -106,6 +108,8 @@ class Replay:
         self, name: str, batch: int, used: set[str], forward: Callable[..., Tensor], *args: Any, **kwargs: Any
     ) -> Tensor:
         """A layer that has had its turn gives the same output in every later pass."""
+        if name in used:  # It runs more often on this batch than on the first.
+            return forward(*args, **kwargs)
         used.add(name)
         if name in self._kept.get(batch, ()):
             return self._spool[self, batch, name]
@@ -167,5 +171,5 @@ def _blocks(module: nn.Module) -> Iterator[nn.Module]:
 
 
 def _are_close(left: Tensor, right: Tensor) -> bool:
-    tolerance = 4 * torch.finfo(right.dtype).eps * float(right.abs().max())
+    tolerance = 4 * torch.finfo(right.dtype).eps * float(right.abs().max()) if right.numel() else 0.0
     return left.shape == right.shape and torch.allclose(left, right, rtol=0, atol=tolerance)

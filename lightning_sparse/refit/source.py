@@ -32,12 +32,14 @@ class Call(NamedTuple):
 
 @dataclass
 class Observation:
-    """One batch. Gradients are those of its mean loss, still times the engine's loss ``scale``."""
+    """One batch. Gradients are those of its mean loss, still times the loss's ``scale``."""
 
     calls: list[Call] = field(default_factory=list)
     scale: Tensor | float = 1.0
     terms: float = 0
     """What turns the mean into a sum, so that it does not matter how the data is cut into batches."""
+    lift: float = 1.0
+    """The part of the scale that is not the engine's, and so is still in ``weight_gradients``."""
     loss: Tensor | None = None
     weight_gradients: Mapping[str, Tensor] = field(default_factory=dict)
 
@@ -53,6 +55,10 @@ class Source:
     placement: Placement
     data: TrainingData
     differentiate: Callable[[Iterable[Pass]], Mapping[str, Tensor]]
+    most_lift: float = 1.0
+    """With no loss scale, the gradients of a mean over many terms vanish in fp16. It is raised towards their sum."""
+    _overwritten: set[str] = field(default_factory=set, init=False)
+    """The layers whose input the model goes on to change in place. The survey's pass finds them."""
 
     @functools.cached_property
     def modules(self) -> dict[str, nn.Module]:
@@ -78,15 +84,36 @@ class Source:
             if not loss.requires_grad or loss.numel() != 1:
                 return None
             loss.register_hook(lambda gradient: setattr(seen, "scale", gradient))
-            return loss
+            seen.lift = min(max(seen.terms, 1.0), self.most_lift)
+            return loss * seen.lift
 
         with ExitStack() as hooks:
             for name in layers:
-                note = functools.partial(_note_call, name, seen.calls)
+                note = functools.partial(self._note_call, name, seen.calls)
                 hooks.enter_context(self.modules[name].register_forward_hook(note, with_kwargs=True))
             seen.weight_gradients = self.differentiate([run])
         self._check(seen.loss, index)
         return seen
+
+    def _note_call(self, name: str, calls: list[Call], _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return output
+        if not output.requires_grad:  # Every weight before it is frozen.
+            output = output + output.new_zeros((), requires_grad=True)
+        elif output._is_view():  # A view that is then changed in place loses its hooks.
+            output = output.clone()
+        x = layer_input(args, kwargs).detach()
+        x = x.clone() if name in self._overwritten else x
+        version = x._version
+
+        def note(gradient: Tensor | None) -> None:
+            if x._version != version:
+                self._overwritten.add(name)
+            if gradient is not None:
+                calls.append(Call(name, x, gradient))
+
+        output.register_hook(note)
+        return output
 
     def _check(self, loss: Tensor | None, index: int) -> None:
         if loss is not None and loss.numel() != 1:
@@ -104,6 +131,9 @@ def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
     with ExitStack() as undo:
         undo.callback(RandomState(device).restore)
         undo.enter_context(trial_run(model))
+        # On its fast path, torch's transformer goes round its layers, or hands them nested tensors.
+        undo.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
+        torch.backends.mha.set_fastpath_enabled(False)
         model.eval()
         for module in model.modules():
             if isinstance(module, nn.RNNBase):  # cuDNN differentiates it only in training mode.
@@ -114,13 +144,3 @@ def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
 def rows_that_count(gradient_rows: Tensor) -> Tensor:
     """Padding is known without a mask: no gradient reaches it."""
     return (gradient_rows != 0).any(1).nonzero().flatten()
-
-
-def _note_call(name: str, calls: list[Call], module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
-    if not torch.is_grad_enabled():
-        return output
-    if not output.requires_grad:  # Every weight before it is frozen.
-        output = output + output.new_zeros((), requires_grad=True)
-    x = layer_input(args, kwargs).detach()
-    output.register_hook(lambda gradient: None if gradient is None else calls.append(Call(name, x, gradient)))
-    return output

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.groups.discovery.running import BATCH_NORMS, tensors_in
+from lightning_sparse.groups.layer_kinds import CONVOLUTIONS
 from lightning_sparse.refit.source import Source
 
 _SUMS = frozenset({"add", "add_", "__add__", "__radd__", "__iadd__"})
@@ -30,7 +31,7 @@ class Site:
 
 
 def survey(source: Source, layers: Sequence[str]) -> dict[str, Site]:
-    """The layers that run on the first batch and that a gradient reaches, in their order. All ranks get the same."""
+    """The layers that run on the first batch with a loss and that a gradient reaches, in order. Ranks agree."""
     watchers: list[_Watcher] = []
 
     def watching() -> Any:
@@ -38,8 +39,8 @@ def survey(source: Source, layers: Sequence[str]) -> dict[str, Site]:
         return watchers[-1].on(source.modules, layers)
 
     with closing(source.data.batches()) as batches:
-        for batch in batches:
-            seen = source.observe(batch, 0, layers, watching)
+        for index, batch in enumerate(batches):
+            seen = source.observe(batch, index, layers, watching)
             if seen.loss is not None:
                 reached = {call.name for call in seen.calls}
                 return source.placement.agree({n: site for n, site in watchers[-1].sites().items() if n in reached})
@@ -69,6 +70,7 @@ class _Watcher(TorchFunctionMode):
         self._readers: dict[str, list[bool]] = defaultdict(list)
         """For each operation that read a module's output, whether it was a sum."""
         self._norms: dict[str, str] = {}
+        self._with_channels_second: set[str] = set()
 
     @contextmanager
     def on(self, modules: dict[str, nn.Module], layers: Sequence[str]) -> Iterator[None]:
@@ -81,8 +83,12 @@ class _Watcher(TorchFunctionMode):
 
     def _note_output(self, name: str, is_norm: bool, module: nn.Module, args: Any, output: Tensor) -> None:
         self._calls[name] += 1
-        if is_norm and args and (made := self._outputs.get(id(_storage(args[0])))) and _is_same(args[0], made[1]):
+        made = self._outputs.get(id(_storage(args[0]))) if is_norm and args else None
+        if made and _is_same(args[0], made[1]) and made[0] in self._with_channels_second:
             self._norms[made[0]] = name
+        # A linear layer's outputs lie along the last dimension, and a batch norm reads the second.
+        if output.ndim == 2 or isinstance(module, CONVOLUTIONS):
+            self._with_channels_second.add(name)
         storage = _storage(output)
         self._outputs[id(storage)] = name, output, storage
 

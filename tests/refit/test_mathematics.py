@@ -103,6 +103,14 @@ def test_a_regression_that_fits_exactly_still_has_curvature():
     torch.testing.assert_close(g.T @ g / len(z), torch.eye(3), rtol=0, atol=0.03)
 
 
+def test_what_a_loss_gives_no_weight_gets_no_draw():
+    z, labels, mask = torch.randn(6, 3), torch.tensor([0, 1, 2, -100, 1, 0]), torch.rand(6, 3).round()
+    by_class = drawn(lambda z: F.cross_entropy(z, labels, torch.tensor([0.0, 1, 2])), z)
+    assert torch.equal((by_class != 0).any(1), labels > 0)
+    by_entry = drawn(lambda z: F.binary_cross_entropy_with_logits(z, torch.ones(6, 3), mask), z)
+    assert torch.equal(by_entry != 0, mask.bool())
+
+
 def test_a_samples_draw_does_not_depend_on_its_batch_and_ignored_ones_get_none():
     z, labels = torch.randn(8, 5), torch.tensor([0, 1, -100, 2, 3, 4, 0, 1])
     z[:, 4] = torch.where(labels == 4, 0, -torch.inf)
