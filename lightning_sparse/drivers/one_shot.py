@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,24 +11,18 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from lightning_sparse.drivers.batch_loss import Loss
+from lightning_sparse.drivers.spooled_loss import SpooledLoss
 from lightning_sparse.engines.replicated import ReplicatedPlacement
 from lightning_sparse.errors import SparsityError
-from lightning_sparse.export.compaction import checked_cut
 from lightning_sparse.export.cutting import Masks, cut_copy, indices_to_keep, named_tensors
-from lightning_sparse.groups.discovery.find import NOT_RUN
-from lightning_sparse.groups.discovery.running import BATCH_NORMS, device_of
+from lightning_sparse.groups.discovery.running import device_of
 from lightning_sparse.groups.structure import Structure
-from lightning_sparse.passes.isolation import RandomState
-from lightning_sparse.passes.loaders import Batches
-from lightning_sparse.passes.objective import TrainingData
 from lightning_sparse.passes.spool import Spool, temporary_spool
 from lightning_sparse.refit.calibration import Calibration
 from lightning_sparse.refit.followers import Follower
 from lightning_sparse.refit.in_order import refit_layer
-from lightning_sparse.refit.moments import full_precision
 from lightning_sparse.refit.replay import Replay
 from lightning_sparse.refit.source import Observation, Source, evaluating, rows_that_count
-from lightning_sparse.run.grouping import structure_for
 from lightning_sparse.run.settings import Settings
 from lightning_sparse.sharding.engine import Pass
 from lightning_sparse.target.schedule import Target
@@ -38,26 +32,17 @@ _FP16_LIFT = 4096.0
 
 
 class OneShot:
-    """The batches are read once, into the spool, so that every pass sees the same."""
-
     def __init__(self, model: nn.Module, batches: Iterable[Any], loss: Loss, spool: Spool, *, verbose: bool) -> None:
-        self._model, self._loss, self._spool, self._verbose = model, loss, spool, verbose
-        self._device, self._count = device_of(model), 0
-        for self._count, batch in enumerate(batches, 1):
-            spool["batch", self._count - 1] = batch
-        if self._count == 0:
-            raise SparsityError("There are no batches to calibrate on. Give some from the training data.")
-        self._placement = _alone(model)
-        self._first = self._first_with_loss()
+        self._model, self._spool, self._verbose = model, spool, verbose
+        self._device, self._placement = device_of(model), _alone(model)
+        self._loss = SpooledLoss(model, batches, loss, spool)
 
     def prune(self, settings: Settings, targets: Sequence[Target], example: Any) -> list[nn.Module]:
-        structure = self._structure(settings, example)
+        structure = self._loss.structure(settings, example)
         for target in targets:
             Selector(target, structure, self._placement.shapes)  # A target out of reach is refused before any work.
-        data = TrainingData(
-            self._batches, lambda batch, index: self._seeded_loss(self._model, batch, index), self._count
-        )
-        source = Source(self._model, self._placement, data, self._differentiate, _FP16_LIFT if self._is_fp16 else 1.0)
+        lift = _FP16_LIFT if self._is_fp16 else 1.0
+        source = Source(self._model, self._placement, self._loss.as_data(), self._differentiate, lift)
         with _trainable_only(self._model, ()):
             gone: list[list[int]] = [[] for _ in structure]
             calibration = Calibration(source, structure, gone, settings.memory_budget, verbose=self._verbose)
@@ -74,31 +59,6 @@ class OneShot:
         dtypes = [parameter.dtype for parameter in self._model.parameters()]
         return torch.float16 in dtypes or (casts and torch.get_autocast_dtype(kind) == torch.float16)
 
-    def _first_with_loss(self) -> int:
-        """It also lets an error in the loss come as itself, and not from inside discovery."""
-        with evaluating(self._model, self._device), torch.no_grad():
-            for index in range(self._count):
-                if self._run(self._model, index) is not None:
-                    return index
-        raise SparsityError("training_step returned no loss for any batch. Give other batches, or a loss_fn.")
-
-    def _structure(self, settings: Settings, example: Any) -> Structure:
-        """A layer that runs only in training, such as an auxiliary head, must shrink with what it reads."""
-        find = functools.partial(structure_for, self._model, settings, example_input=example)
-        with evaluating(self._model, self._device), torch.no_grad():
-            served = find(run=functools.partial(self._first_loss, self._model))
-            if NOT_RUN not in served.left_out.values():
-                return served
-            return replace(find(run=self._losses_in_both_modes), flops=served.flops)
-
-    def _losses_in_both_modes(self) -> list[Tensor | None]:
-        losses = [self._first_loss(self._model)]
-        for module in self._model.modules():
-            module.training = not isinstance(module, BATCH_NORMS)
-        with suppress(Exception):  # A loss_fn need not work in training mode.
-            losses.append(self._first_loss(self._model))
-        return losses
-
     def _choose(self, target: Target, structure: Structure, ladders: list[Ladder | None]) -> list[list[int]]:
         """Families that nothing is known of do not count in the target."""
         known = {index: ladder for index, ladder in enumerate(ladders) if ladder is not None}
@@ -114,11 +74,12 @@ class OneShot:
         self, calibration: Calibration, structure: Structure, chosen: list[list[int]], example: Any
     ) -> nn.Module:
         zeroed = cut_copy(self._model, {})
-        self._require_run(zeroed)
+        self._loss.require_run(zeroed)
         with torch.no_grad(), _trainable_only(self._model, ()):
             calibration.remove(chosen, zeroed, _alone(zeroed))
+        torch.clear_autocast_cache()  # It may hold the weights from before they were corrected.
         masks = indices_to_keep(zeroed, structure)
-        small = self._cut(zeroed, masks, example)
+        small = self._loss.checked_cut(zeroed, masks, example)
         followers = self._to_refit(calibration, chosen)
         kept = _outputs_kept(zeroed, masks, followers)
         del zeroed, masks
@@ -129,48 +90,11 @@ class OneShot:
             _trainable_only(self._model, ()),
             _trainable_only(small, ()),
         ):
-            replays = Replay(self._model, self._run, activations), Replay(small, self._run, activations)
+            replays = Replay(self._model, self._loss, activations), Replay(small, self._loss, activations)
             for follower in tqdm(followers, "Refitting", leave=False, disable=not self._verbose):
-                refit_layer(follower, small, replays, self._count, self._rows, kept[follower.name])
-        torch.clear_autocast_cache()  # It may hold the weights from before they were refitted.
+                refit_layer(follower, small, replays, self._loss.count, self._rows, kept[follower.name])
+        torch.clear_autocast_cache()
         return small
-
-    def _cut(self, zeroed: nn.Module, masks: Masks, example: Any) -> nn.Module:
-        try:
-            with full_precision(self._device):
-                return checked_cut(zeroed, masks, self._loss_to_compare if example is None else example)
-        except SparsityError as error:
-            if example is not None:
-                raise
-            raise SparsityError(
-                f"{error} The loss stood in for the output here: if it is near zero or has a penalty on the weights, "
-                "give an example_input."
-            ) from error
-
-    def _loss_to_compare(self, model: nn.Module) -> list[Tensor | None]:
-        """A loss may open an autocast itself, so the tolerance must be that of the coarsest layer."""
-        dtypes: set[torch.dtype] = set()
-
-        def note(module: nn.Module, args: Any, output: Any) -> None:
-            if isinstance(output, Tensor) and output.is_floating_point():
-                dtypes.add(output.dtype)
-
-        with ExitStack() as hooks:
-            for module in model.modules():
-                hooks.enter_context(module.register_forward_hook(note))
-            loss = self._first_loss(model)
-        coarsest = next((dtype for dtype in (torch.bfloat16, torch.float16) if dtype in dtypes), None)
-        # The empty tensor carries the precision. The loss itself might overflow in it.
-        return [loss, torch.empty(0, dtype=coarsest)]
-
-    def _require_run(self, copy: nn.Module) -> None:
-        calls: list[None] = []
-        with ExitStack() as hooks, evaluating(copy, self._device), torch.no_grad():
-            for module in copy.modules():
-                hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.append(None)))
-            self._first_loss(copy)
-        if not calls:
-            raise SparsityError("loss_fn must run the model that it is given, since it is called with copies too.")
 
     def _to_refit(self, calibration: Calibration, chosen: list[list[int]]) -> list[Follower]:
         """The layers from the first that lost inputs on. One that runs twice has no single place in the order."""
@@ -188,26 +112,9 @@ class OneShot:
     def _rows(self, index: int) -> dict[str, Tensor]:
         return self._spool["rows", index]
 
-    def _batches(self) -> Batches:
-        return (self._spool["batch", index] for index in range(self._count))
-
-    def _first_loss(self, model: nn.Module) -> Tensor | None:
-        return self._run(model, self._first)
-
-    def _run(self, model: nn.Module, index: int) -> Tensor | None:
-        return self._seeded_loss(model, self._spool["batch", index], index)
-
-    def _seeded_loss(self, model: nn.Module, batch: Any, index: int) -> Tensor | None:
-        """A loss may draw masks or mix samples. It must draw the same in every pass, and for both models."""
-        before = RandomState(self._device)
-        RandomState.seed(self._device, index)
-        try:
-            return self._loss(model, batch, index)
-        finally:
-            before.restore()
-
     def _differentiate(self, passes: Iterable[Pass]) -> dict[str, Tensor]:
         self._model.zero_grad()
+        torch.clear_autocast_cache()  # No gradient passes through a weight that was cast under no_grad.
         with torch.enable_grad():
             for run in passes:
                 if (loss := run()) is not None:

@@ -166,6 +166,15 @@ def test_a_loss_that_opens_an_autocast_is_checked_in_that_precision():
         assert prune(model, loss_fn=torch.autocast("cpu", torch.bfloat16)(loss))[1].out_features == 8
 
 
+def test_autocasts_cache_hides_no_gradient_and_no_change():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(108, 16), nn.ReLU(), Rounded(16, 4))
+    loss = torch.autocast("cpu", torch.bfloat16)(lambda model, batch: model(batch[0]).float().square().mean())
+    with pytest.warns(ls.SparsityWarning):
+        expected = prune(model, loss_fn=loss)
+    with pytest.warns(ls.SparsityWarning), torch.autocast("cpu", torch.bfloat16):
+        assert_same(prune(model, loss_fn=loss), expected)
+
+
 class Lit(pl.LightningModule):
     def __init__(self, skips=False, reads_optimizer=False):
         super().__init__()

@@ -1,0 +1,116 @@
+"""The loss on stored batches, for a model or its copies, and what one batch of it shows of them."""
+
+import functools
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sparse.drivers.batch_loss import Loss
+from lightning_sparse.errors import SparsityError
+from lightning_sparse.export.compaction import checked_cut
+from lightning_sparse.export.cutting import Masks
+from lightning_sparse.groups.discovery.find import NOT_RUN
+from lightning_sparse.groups.discovery.running import BATCH_NORMS, device_of
+from lightning_sparse.groups.structure import Structure
+from lightning_sparse.passes.isolation import RandomState
+from lightning_sparse.passes.objective import TrainingData
+from lightning_sparse.passes.spool import Spool
+from lightning_sparse.refit.moments import full_precision
+from lightning_sparse.refit.source import evaluating
+from lightning_sparse.run.grouping import structure_for
+from lightning_sparse.run.settings import Settings
+
+
+class SpooledLoss:
+    """The batches are read once, into the spool, so that every pass sees the same."""
+
+    def __init__(self, model: nn.Module, batches: Iterable[Any], loss: Loss, spool: Spool) -> None:
+        self._model, self._loss, self._spool = model, loss, spool
+        self._device, self.count = device_of(model), 0
+        for self.count, batch in enumerate(batches, 1):
+            spool["batch", self.count - 1] = batch
+        if self.count == 0:
+            raise SparsityError("There are no batches to calibrate on. Give some from the training data.")
+        self._first = self._first_with_loss()
+
+    def __call__(self, model: nn.Module, index: int) -> Tensor | None:
+        return self._seeded(model, self._spool["batch", index], index)
+
+    def as_data(self) -> TrainingData:
+        return TrainingData(
+            lambda: (self._spool["batch", index] for index in range(self.count)),
+            functools.partial(self._seeded, self._model),
+            self.count,
+        )
+
+    def structure(self, settings: Settings, example: Any) -> Structure:
+        """A layer that runs only in training, such as an auxiliary head, must shrink with what it reads."""
+        find = functools.partial(structure_for, self._model, settings, example_input=example)
+        with evaluating(self._model, self._device), torch.no_grad():
+            served = find(run=lambda: self(self._model, self._first))
+            if NOT_RUN not in served.left_out.values():
+                return served
+            return replace(find(run=self._in_both_modes), flops=served.flops)
+
+    def require_run(self, copy: nn.Module) -> None:
+        with evaluating(copy, self._device), torch.no_grad():
+            _, outputs = self._with_output_types(copy)
+        if not outputs:
+            raise SparsityError("loss_fn must run the model that it is given, since it is called with copies too.")
+
+    def checked_cut(self, zeroed: nn.Module, masks: Masks, example: Any) -> nn.Module:
+        try:
+            with full_precision(self._device):
+                return checked_cut(zeroed, masks, self._to_compare if example is None else example)
+        except SparsityError as error:
+            if example is not None:
+                raise
+            raise SparsityError(
+                f"{error} The loss stood in for the output here: if it is near zero or has a penalty on the weights, "
+                "give an example_input."
+            ) from error
+
+    def _seeded(self, model: nn.Module, batch: Any, index: int) -> Tensor | None:
+        """A loss may draw masks or mix samples. It must draw the same in every pass, and for both models."""
+        before = RandomState(self._device)
+        RandomState.seed(self._device, index)
+        try:
+            return self._loss(model, batch, index)
+        finally:
+            before.restore()
+
+    def _first_with_loss(self) -> int:
+        """It also lets an error in the loss come as itself, and not from inside discovery."""
+        with evaluating(self._model, self._device), torch.no_grad():
+            for index in range(self.count):
+                if self(self._model, index) is not None:
+                    return index
+        raise SparsityError("training_step returned no loss for any batch. Give other batches, or a loss_fn.")
+
+    def _in_both_modes(self) -> list[Tensor | None]:
+        losses = [self(self._model, self._first)]
+        for module in self._model.modules():
+            module.training = not isinstance(module, BATCH_NORMS)
+        with suppress(Exception):  # A loss_fn need not work in training mode.
+            losses.append(self(self._model, self._first))
+        return losses
+
+    def _to_compare(self, model: nn.Module) -> list[Tensor | None]:
+        """A loss may open an autocast itself. Empty tensors carry the layers' precisions, which set the tolerance."""
+        loss, dtypes = self._with_output_types(model)
+        return [loss, *(torch.empty(0, dtype=half) for half in (torch.bfloat16, torch.float16) if half in dtypes)]
+
+    def _with_output_types(self, model: nn.Module) -> tuple[Tensor | None, set[torch.dtype | None]]:
+        dtypes: set[torch.dtype | None] = set()
+
+        def note(module: nn.Module, args: Any, output: Any) -> None:
+            dtypes.add(output.dtype if isinstance(output, Tensor) else None)
+
+        with ExitStack() as hooks:
+            for module in model.modules():
+                hooks.enter_context(module.register_forward_hook(note))
+            return self(model, self._first), dtypes
