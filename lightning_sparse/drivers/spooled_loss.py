@@ -57,15 +57,20 @@ class SpooledLoss:
             return replace(find(run=self._in_both_modes), flops=served.flops)
 
     def require_run(self, copy: nn.Module) -> None:
-        with evaluating(copy, self._device), torch.no_grad():
-            _, outputs = self._with_output_types(copy)
-        if not outputs:
+        calls: list[None] = []
+        with ExitStack() as hooks, evaluating(copy, self._device), torch.no_grad():
+            for module in copy.modules():
+                hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.append(None)))
+            self(copy, self._first)
+        if not calls:
             raise SparsityError("loss_fn must run the model that it is given, since it is called with copies too.")
 
     def checked_cut(self, zeroed: nn.Module, masks: Masks, example: Any) -> nn.Module:
         try:
             with full_precision(self._device):
-                return checked_cut(zeroed, masks, self._to_compare if example is None else example)
+                return checked_cut(
+                    zeroed, masks, (lambda model: self(model, self._first)) if example is None else example
+                )
         except SparsityError as error:
             if example is not None:
                 raise
@@ -98,19 +103,3 @@ class SpooledLoss:
         with suppress(Exception):  # A loss_fn need not work in training mode.
             losses.append(self(self._model, self._first))
         return losses
-
-    def _to_compare(self, model: nn.Module) -> list[Tensor | None]:
-        """A loss may open an autocast itself. Empty tensors carry the layers' precisions, which set the tolerance."""
-        loss, dtypes = self._with_output_types(model)
-        return [loss, *(torch.empty(0, dtype=half) for half in (torch.bfloat16, torch.float16) if half in dtypes)]
-
-    def _with_output_types(self, model: nn.Module) -> tuple[Tensor | None, set[torch.dtype | None]]:
-        dtypes: set[torch.dtype | None] = set()
-
-        def note(module: nn.Module, args: Any, output: Any) -> None:
-            dtypes.add(output.dtype if isinstance(output, Tensor) else None)
-
-        with ExitStack() as hooks:
-            for module in model.modules():
-                hooks.enter_context(module.register_forward_hook(note))
-            return self(model, self._first), dtypes
