@@ -184,12 +184,22 @@ SHARDED_OPTIONS = {"memory_budget": 30_000, "target_unit": "parameters"}
 
 def on_ranks(engine):
     solved, solve = [], calibration.ladder
+    held, gather = [], calibration.Calibration._weights
     module, end = Sharded(), AtEnd()
+
+    def own_entries():
+        return sum((p.to_local() if hasattr(p, "to_local") else p).numel() for p in module.parameters())
+
+    def noting(*arguments):
+        held.append(len(weights := gather(*arguments)))
+        return weights
+
     trainer = distributed_trainer(engine, ls.SparsityCallback(**OPTIONS, **SHARDED_OPTIONS), end, max_epochs=2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(calibration, "ladder", lambda *arguments: solved.append(1) or solve(*arguments))
+        patch.setattr(calibration, "ladder", lambda *arguments: solved.append(own_entries()) or solve(*arguments))
+        patch.setattr(calibration.Calibration, "_weights", noting)
         trainer.fit(module, share_of(data(), trainer))
-    return end.result, module.net[3].running_mean.clone(), len(solved)
+    return end.result, module.net[3].running_mean.clone(), solved, max(held)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -200,8 +210,11 @@ def test_every_engine_chooses_the_groups_that_one_process_does_and_shares_out_th
     by_rank = launch("tests.helpers.engines:run_checks", ranks, tmp_path, __name__, [("on_ranks", e) for e in ENGINES])
     for engine in ENGINES:
         results = [found["on_ranks", engine] for found in by_rank]
-        for weights, running_mean, _ in results:
+        for weights, running_mean, entries_while_solving, layers_held in results:
+            assert layers_held <= 1
+            if engine in ("zero3", "fsdp1", "fsdp2"):
+                assert all(entries < 0.6 * twins.size(module) for entries in entries_while_solving), engine
             problem.assert_same_weights(weights, problem.weights(module), 1e-4)
             torch.testing.assert_close(running_mean, module.net[3].running_mean, rtol=0, atol=1e-4)
-        solves = [count for _, _, count in results]
+        solves = [len(solved) for _, _, solved, _ in results]
         assert sum(solves) == 2 * 3 and max(solves) < 2 * 3, engine
