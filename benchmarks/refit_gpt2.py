@@ -36,12 +36,12 @@ def windows(questions: list[Question], tokenizer: Any, count: int) -> tuple[Tens
     return torch.tensor(tokens[: count * TOKENS]).view(count, TOKENS).split(BATCH_SIZE)
 
 
-@torch.autocast("cpu", torch.bfloat16)
 def loss(model: nn.Module, batch: Tensor) -> Tensor:
     return model(input_ids=batch, labels=batch, use_cache=False).loss
 
 
 @torch.no_grad()
+@torch.autocast("cpu", torch.bfloat16)
 def losses(model: nn.Module, batches: tuple[Tensor, ...]) -> Result:
     return {"losses": [float(loss(model, batch)) for batch in batches]}
 
@@ -50,7 +50,7 @@ def losses(model: nn.Module, batches: tuple[Tensor, ...]) -> Result:
 def speed_up(dense: nn.Module, small: nn.Module, tokens: Tensor) -> float:
     """In fp32, on one window."""
     before, after = milliseconds_in_turns(
-        *(partial(model, tokens, use_cache=False) for model in (dense, small)), turns=3
+        *(partial(model, tokens, use_cache=False) for model in (dense, small)), turns=2
     )
     return before / after
 
@@ -61,8 +61,9 @@ def block_parameters(model: Any) -> int:
 
 def run(dense: Any, share: float, calibration: tuple[Tensor, ...], scored: tuple[Tensor, ...]) -> Result:
     start = time.process_time()
-    # The target is a share of the linear layers, and the blocks have a few normalization weights besides.
-    small = ls.prune(dense, calibration, share + 0.0005, target_unit="parameters", loss_fn=loss)
+    with torch.autocast("cpu", torch.bfloat16):
+        # The target is a share of the linear layers, and the blocks have a few normalization weights besides.
+        small = ls.prune(dense, calibration, share + 0.0005, target_unit="parameters", loss_fn=loss)
     return {
         "seconds": time.process_time() - start,
         "removed": 1 - block_parameters(small) / block_parameters(dense),
@@ -78,8 +79,8 @@ def main() -> None:
     parser.add_argument("--dev", required=True, help="SQuAD's dev-v1.1.json")
     parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/refit_gpt2.jsonl"))
     parser.add_argument("--removed", type=float, default=0.3, help="the share of the blocks' parameters")
-    parser.add_argument("--calibration", type=int, default=192, help="windows to calibrate on")
-    parser.add_argument("--scored", type=int, default=128, help="windows to score")
+    parser.add_argument("--calibration", type=int, default=128, help="windows to calibrate on")
+    parser.add_argument("--scored", type=int, default=64, help="windows to score")
     parser.add_argument("--tuning", action="store_true", help="score the first 12 dev articles")
     args = parser.parse_args()
     records, tokenizer, dev = Records(args.records), AutoTokenizer.from_pretrained(MODEL), read_questions(args.dev)
