@@ -96,7 +96,7 @@ def main() -> None:
     parser.add_argument("--data", required=True, help="the folder of Fashion-MNIST's IDX files")
     parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/refit_ablation.jsonl"))
     parser.add_argument("--short", type=int, default=30, help="the steps of the fit that every variant runs")
-    parser.add_argument("--long", type=int, default=300, help="the steps of a second fit, for the first two variants")
+    parser.add_argument("--long", type=int, default=150, help="the steps of a second fit, for the first two variants")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     task, records = Task(args.data, images=20_000, epochs=6), Records(args.records)
