@@ -1,6 +1,6 @@
 """DistilBERT on SQuAD: dense, pruned by `lightning-sparse prune`, pruned in a fit, and pruned by Torch-Pruning.
 
-    python benchmarks/squad.py dense prune-40 prune-60 trained-60 prune-75
+    python benchmarks/squad.py dense prune-40 target-40 recover-40 taylor-40
 
 A run is named METHOD-PERCENT[-LABEL]. The methods:
     prune              configs/prune/squad.yaml
