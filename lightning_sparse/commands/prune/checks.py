@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryFile
 
 from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import nn
@@ -11,15 +10,12 @@ from torch import nn
 from lightning_sparse.commands.modules import loader_owner, set_up
 from lightning_sparse.commands.prune.config import PruneCLI
 from lightning_sparse.errors import SparsityError
+from lightning_sparse.files.writing import require_writable
 from lightning_sparse.reporting.keys import pick_score
 
 
 def require_empty(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise SparsityError(f"Cannot write to {folder}: {error.strerror}. Give another --prune.output.") from error
+    require_writable(folder, "--prune.output")
     if any(folder.iterdir()):
         raise SparsityError(f"{folder} is not empty, and nothing is overwritten. Give another --prune.output.")
 

@@ -3,7 +3,6 @@
 import math
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any, Literal
 
 import torch
@@ -18,6 +17,7 @@ from lightning_sparse.errors import SparsityError
 from lightning_sparse.export import compact, save_compact
 from lightning_sparse.export.checkpoints import fill_model, read_checkpoint
 from lightning_sparse.export.folder import local_folder
+from lightning_sparse.files.writing import require_writable
 from lightning_sparse.groups.names import named_parameters
 from lightning_sparse.recipes.squad.answers import Candidate, best_candidates, choose_answers, score_answers
 from lightning_sparse.recipes.squad.encoders import load_encoder, load_tokenizer
@@ -95,7 +95,7 @@ class QuestionAnswering(LightningModule):
 
     def setup(self, stage: str) -> None:
         if stage == "fit" and self._exports and self.trainer.is_global_zero:
-            _require_writable(local_folder(self.hparams["export_dir"]))
+            require_writable(local_folder(self.hparams["export_dir"]), "export_dir")
         if stage == "fit" and self.hparams["distill"]:
             self._teacher = self._load_teacher(self.hparams["teacher"] or self.hparams["pretrained"])
 
@@ -226,14 +226,6 @@ class QuestionAnswering(LightningModule):
         if load_tokenizer(name).get_vocab() != self.tokenizer.get_vocab():
             raise SparsityError(f"The teacher {name!r} has another vocabulary. Use one tuned from the same encoder.")
         return Teacher(model)
-
-
-def _require_writable(directory: Path) -> None:
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=directory).close()
-    except OSError as error:
-        raise SparsityError(f"Cannot write to {directory}: {error.strerror}. Give another export_dir.") from error
 
 
 def _rise_and_fall(steps: float, warmup: float, step: int) -> float:
