@@ -53,11 +53,13 @@ def measure(name: str, folder: Path, arguments: argparse.Namespace) -> Result:
         f"--model.pretrained={MODEL}",
         "--model.learning_rate=1e-4",  # So narrow an encoder needs more than BERT-base's.
         "--model.attention=eager",
+        "--model.dropout=0",  # No question is seen twice, and on a CPU dropout takes a quarter of each step.
+        "--model.freeze_embeddings=true",
         f"--model.export_dir={folder / 'export'}",
         f"--data.train={arguments.data / arguments.train}",
         f"--data.validation={arguments.data / 'dev-v1.1.json'}",
         f"--trainer.default_root_dir={folder}",
-        "--trainer.max_epochs=2",
+        "--trainer.max_epochs=1",
         "--trainer.limit_val_batches=0",
         "--trainer.enable_checkpointing=false",
         "--trainer.enable_progress_bar=false",
@@ -75,6 +77,7 @@ def measure(name: str, folder: Path, arguments: argparse.Namespace) -> Result:
     checkpoint.unlink(missing_ok=True)
     return score_answers(questions, dict(enumerate(answers))) | {
         "questions": len(questions),
+        "f1_by_question": [score_answers([one], {0: text})["f1"] for one, text in zip(questions, answers, strict=True)],
         "steps": cli.trainer.global_step,
         "zero_groups": 100 * float(cli.trainer.callback_metrics.get("sparsity/group_sparsity", 0)),
         "encoder_parameters": sum(parameter.numel() for parameter in small.base_model.encoder.parameters()),
