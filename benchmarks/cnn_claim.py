@@ -1,92 +1,93 @@
 """The papers' claim on CNNs: half-space steps find far more zero groups than proximal ones, at the same accuracy.
 
-    python benchmarks/cnn_claim.py
+    python benchmarks/cnn_claim.py --data data/fashion_mnist
 
-A narrow VGG learns scikit-learn's 8 x 8 digits by plain SGD, whose step falls to a tenth after each quarter of the
+A narrow VGG learns Fashion-MNIST, shrunk to 8 x 8, by plain SGD whose step falls to a tenth after each quarter of the
 run, as in the papers. Every method gets the same grid of ``lam``, batch size and step, and no other tuning.
 """
 
 import argparse
 import itertools
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
 import torch
+from epochs import accuracy, train_epoch, zero_share
 from matplotlib.figure import Figure
 from records import Records, Result, print_table, spread
-from sklearn.datasets import load_digits
-from torch import Tensor, nn
+from torch import nn
 from torch.nn import functional
 
 import lightning_sparse as ls
 from lightning_sparse.recipes.batching import Batch
+from lightning_sparse.recipes.images.formats import read_images
 
-STEPS, TRAINING_IMAGES, SEEDS = 1024, 1024, range(3)
-PULLS = (0.003, 0.006, 0.012)
+STEPS, TRAINING_IMAGES, SEEDS = 2048, 4096, range(3)
+PULLS = (0.004, 0.006, 0.009)
 """The values of ``lr * lam``, which decides how far a run can shrink a group."""
 METHODS = {"Prox-SG": ls.ProxSG, "HSPG": partial(ls.HSPG, prox_for=0.5, epsilon=0.03), "AdaHSPG+": ls.AdaHSPG}
 
 
 class Setting(NamedTuple):
     groups: str
+    activation: str
     batch_size: int
     lr: float
 
     def __str__(self) -> str:
-        return f"{self.groups}, batch {self.batch_size}, step {self.lr:g}"
+        return f"{self.groups}, {self.activation}, batch {self.batch_size}, step {self.lr:g}"
 
 
-SETTINGS = [Setting("rows", 16, 1.0), Setting("rows", 64, 1.0), Setting("rows", 16, 0.25)]
+NETWORKS = [("rows", "ReLU"), ("auto", "ReLU"), ("auto", "SiLU")]
+NOISES = [(64, 0.4), (16, 0.4), (16, 1.0)]
+SETTINGS = [Setting(*network, *noise) for network in NETWORKS for noise in NOISES]
 Runs = dict[tuple[Setting, float, str], list[Result]]
 
 
-def narrow_vgg() -> nn.Module:
-    layers: list[nn.Module] = []
-    for inputs, outputs in itertools.pairwise([1, 16, 32, 32]):
-        layers += [nn.Conv2d(inputs, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU()]
-        layers.append(nn.MaxPool2d(2))
-    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(32, 10)).to(memory_format=torch.channels_last)
+@cache
+def shrunk(path: str, split: str) -> Batch:
+    source = read_images(path, split)
+    images = torch.tensor(source.images).float().view(-1, 1, 28, 28) / 128 - 1
+    return functional.adaptive_avg_pool2d(images, 8), torch.tensor(source.labels).long()
 
 
-def run(method: ls.Method, setting: Setting, seed: int) -> Result:
-    pixels, labels = map(torch.from_numpy, load_digits(return_X_y=True))
-    images = pixels.float().view(-1, 1, 8, 8) / 8 - 1
+def run(path: str, method: ls.Method, setting: Setting, seed: int) -> Result:
     torch.manual_seed(seed)
-    train, test = torch.randperm(len(labels)).tensor_split([TRAINING_IMAGES])
-    network = narrow_vgg()
+    images, labels = shrunk(path, "train")
+    chosen = torch.randperm(len(labels))[:TRAINING_IMAGES]
+    activation = getattr(nn, setting.activation)
+    blocks = [
+        nn.Sequential(
+            nn.Conv2d(*sizes, 3, padding=1, bias=False), nn.BatchNorm2d(sizes[1]), activation(), nn.MaxPool2d(2)
+        )
+        for sizes in itertools.pairwise([1, 16, 32, 32])
+    ]
+    network = nn.Sequential(*blocks, nn.Flatten(), nn.Linear(32, 10)).to(memory_format=torch.channels_last)
     sgd = torch.optim.SGD(network.parameters(), setting.lr)
-    optimizer = ls.SparseOptimizer(sgd, network, method, groups=setting.groups, total_steps=STEPS)
+    # So short a run needs up to twenty times the papers' lam, which would take whole classes from the last layer.
+    options = {"groups": setting.groups, "exclude": [str(len(network) - 1)], "total_steps": STEPS}
+    optimizer = ls.SparseOptimizer(sgd, network, method, example_input=images[:2], **options)
     epochs = STEPS * setting.batch_size // TRAINING_IMAGES
     scheduler = torch.optim.lr_scheduler.StepLR(optimizer, epochs // 4)
-
-    def loss(batch: Batch) -> Tensor:
-        return functional.cross_entropy(network(batch[0]), batch[1])
-
-    def closure(batch: Batch) -> None:
-        optimizer.zero_grad()
-        loss(batch).backward()
-
     for _ in range(epochs):
-        batches = [(images[rows], labels[rows]) for rows in train[torch.randperm(len(train))].split(setting.batch_size)]
-        optimizer.begin_epoch(batches, loss)
-        for batch in batches:
-            optimizer.step(partial(closure, batch))
+        train_epoch(network, optimizer, (images[chosen], labels[chosen]), setting.batch_size)
         scheduler.step()
-    filters = torch.cat([layer.weight.flatten(1).norm(dim=1) for layer in network if isinstance(layer, nn.Conv2d)])
+    filters = zero_share([[conv.weight] for conv, *_ in blocks])
+    channels = zero_share([[conv.weight, norm.weight, norm.bias] for conv, norm, *_ in blocks])
     return {
-        "zero": float((filters == 0).float().mean()),
-        "nearly_zero": float(((filters > 0) & (filters < 0.01)).float().mean()),
-        "accuracy": float((network.eval()(images[test]).argmax(1) == labels[test]).float().mean()),
+        "zero": filters if setting.groups == "rows" else channels,
+        "zero_filters": filters,
+        "accuracy": accuracy(network, shrunk(path, "test")),
     }
 
 
 def draw(runs: Runs, path: Path) -> None:
-    figure = Figure((10.5, 3), layout="constrained")
-    panels = figure.subplots(1, len(SETTINGS))
-    for panel, setting in zip(panels, SETTINGS, strict=True):
+    figure = Figure((10.5, 7.5), layout="constrained")
+    panels = figure.subplots(len(NETWORKS), len(NOISES), sharex="row", sharey=True)
+    for panel, setting in zip(panels.flat, SETTINGS, strict=True):
         for name, (marker, size) in zip(METHODS, [("o", 9), ("x", 6), ("s", 4)], strict=True):
             by_pull = [runs[setting, pull, name] for pull in PULLS]
             zeros, accuracies = (
@@ -94,14 +95,17 @@ def draw(runs: Runs, path: Path) -> None:
             )
             (line,) = panel.plot([*map(mean, zeros)], [*map(mean, accuracies)], marker=marker, ms=size, label=name)
             panel.scatter(zeros, accuracies, size**2 / 2, color=line.get_color(), marker=marker, alpha=0.25)
-        panel.set(title=str(setting), xlabel="Zero filters, %")
-    panels[0].set(ylabel="Test accuracy, %")
-    panels[0].legend()
-    figure.savefig(path, dpi=110)
+        panel.set(title=str(setting))
+    figure.supxlabel("Zero groups, %")
+    figure.supylabel("Test accuracy, %")
+    panels[0, 0].legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", default="data/fashion_mnist", help="the folder with Fashion-MNIST")
     parser.add_argument("--records", type=Path, default=Path("runs/benchmarks/cnn_claim.jsonl"))
     parser.add_argument("--figure", type=Path, default=Path("runs/benchmarks/cnn_claim.png"))
     args = parser.parse_args()
@@ -110,16 +114,17 @@ def main() -> None:
     runs: Runs = {}
     for setting, pull, name in itertools.product(SETTINGS, PULLS, METHODS):
         method = METHODS[name](pull / setting.lr)
-        runs[setting, pull, name] = [records.get(f"{setting}/{method}/{n}", run, method, setting, n) for n in SEEDS]
+        measure = partial(run, args.data, method, setting)
+        runs[setting, pull, name] = [records.get(f"{setting}/{method}/{seed}", measure, seed) for seed in SEEDS]
 
-    def row(setting: Setting, pull: float) -> list[str]:
-        each = [runs[setting, pull, name] for name in METHODS]
-        cells = [f"{spread(seeds, 'zero', 1, 100)} / {spread(seeds, 'accuracy', 1, 100)}" for seeds in each]
-        return [str(setting), f"{pull / setting.lr:g}", *cells, spread(each[0], "nearly_zero", 1, 100)]
+    def cell(setting: Setting, name: str) -> str:
+        """The mean over ``lam``, and its spread over seeds."""
+        by_seed = zip(*(runs[setting, pull, name] for pull in PULLS), strict=True)
+        means = [{key: mean(run[key] for run in each) for key in ("zero", "accuracy")} for each in by_seed]
+        return f"{spread(means, 'zero', 1, 100)} / {spread(means, 'accuracy', 1, 100)}"
 
-    header = ["Zero filters / test accuracy, %", "`lam`", *METHODS, "Nearly zero under Prox-SG"]
-    print_table(header, itertools.starmap(row, itertools.product(SETTINGS, PULLS)))
-    args.figure.parent.mkdir(parents=True, exist_ok=True)
+    rows = ([setting, *(cell(setting, name) for name in METHODS)] for setting in SETTINGS)
+    print_table(["Zero groups / test accuracy, %", *METHODS], rows)
     draw(runs, args.figure)
 
 

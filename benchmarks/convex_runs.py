@@ -99,6 +99,7 @@ class Experiment:
         return {
             "objective": loss + self.lam * norms.sum(),
             "zero_share": (norms == 0).mean(),
+            "norms": norms.tolist(),
             "zero_groups": np.flatnonzero(norms == 0).tolist(),
             "accuracy": ((test.rows @ weight + bias > 0) == (test.targets > 0)).mean(),
         }

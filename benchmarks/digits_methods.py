@@ -11,13 +11,12 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from epochs import accuracy, train_epoch, zero_share
 from records import Records, Result, print_table, spread
 from sklearn.datasets import load_digits
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import nn
 
 import lightning_sparse as ls
-from lightning_sparse.recipes.batching import Batch
 
 LR, BATCH, TRAINING_IMAGES = 0.5, 64, 1024
 METHODS = {
@@ -40,24 +39,12 @@ def run(method: ls.Method, epochs: int, seed: int) -> Result:
     steps = epochs * TRAINING_IMAGES // BATCH
     optimizer = ls.SparseOptimizer(torch.optim.SGD(network.parameters(), LR), network, method, total_steps=steps)
     scheduler = torch.optim.lr_scheduler.MultiStepLR(optimizer, [round(0.75 * epochs)])
-
-    def loss(batch: Batch) -> Tensor:
-        return functional.cross_entropy(network(batch[0]), batch[1])
-
-    def closure(batch: Batch) -> None:
-        optimizer.zero_grad()
-        loss(batch).backward()
-
     for _ in range(epochs):
-        batches = [(images[rows], labels[rows]) for rows in train[torch.randperm(len(train))].split(BATCH)]
-        optimizer.begin_epoch(batches, loss)
-        for batch in batches:
-            optimizer.step(partial(closure, batch))
+        train_epoch(network, optimizer, (images[train], labels[train]), BATCH)
         scheduler.step()
-    channels = [torch.column_stack([conv.weight.flatten(1), norm.weight, norm.bias]) for conv, norm, _ in blocks]
     return {
-        "zero": float(torch.cat([~layer.any(1) for layer in channels]).float().mean()),
-        "accuracy": float((network.eval()(images[test]).argmax(1) == labels[test]).float().mean()),
+        "zero": zero_share([[conv.weight, norm.weight, norm.bias] for conv, norm, _ in blocks]),
+        "accuracy": accuracy(network, (images[test], labels[test])),
     }
 
 
