@@ -3,8 +3,8 @@
     python benchmarks/minilm_squad.py dense
     python benchmarks/minilm_squad.py target-30
 
-Each call makes one run, and then prints the table of all finished runs. All take the same steps on the same batches,
-from the shipped configs. A run that was stopped goes on from its last whole epoch, so keep its options the same.
+Each call makes one run, then prints the table of all finished runs and plots them. All take the same steps on the same
+batches, from the shipped configs. With more epochs than one, a run that was stopped goes on from its last whole epoch.
 $LIGHTNING_SPARSE_DATA/squad must hold dev-v1.1.json and the training file.
 """
 
@@ -13,8 +13,10 @@ import json
 import os
 import time
 from pathlib import Path
+from statistics import mean, stdev
 
 import torch
+from matplotlib.figure import Figure
 from pytorch_lightning.callbacks import ModelCheckpoint
 from records import Result, print_table
 
@@ -24,20 +26,24 @@ from lightning_sparse.recipes.squad import answer_questions, read_questions, sco
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 CONFIGS = Path(__file__).parents[1] / "configs"
-METHODS = ("target", "prox_ssi", "hspg", "adahspg")
-RUNS = ["dense", *(f"{method}-{percent}" for percent in (10, 30) for method in METHODS)]
+METHODS = {"target": "Plain target", "prox_ssi": "ProxSSI", "hspg": "HSPG", "adahspg": "AdaHSPG+"}
+RUNS = ["dense", *(f"{method}-{percent}" for percent in (10, 30) for method in METHODS), "shipped"]
+"""The last is ``bert_squad.yaml``'s own target, which counts parameters."""
 PAPER = {
-    "dense": "88.3",
-    "prox_ssi-10": "82.0 at 16.5%",
-    "prox_ssi-30": "77.5 at 23.9%",
-    "hspg-10": "84.1",
-    "hspg-30": "82.1",
-    "adahspg-10": "84.3",
-    "adahspg-30": "82.5",
+    "dense": (0, 81.0, 88.3),
+    "prox_ssi-10": (16.5, 72.3, 82.0),
+    "prox_ssi-30": (23.9, 66.2, 77.5),
+    "hspg-10": (10, 75.0, 84.1),
+    "hspg-30": (30, 72.3, 82.1),
+    "adahspg-10": (10, 75.2, 84.3),
+    "adahspg-30": (30, 72.6, 82.5),
 }
+"""Its percentage of zero groups, exact match and F1, on BERT-base."""
 
 
 def sparsity_options(name: str) -> list[str]:
+    if name == "shipped":
+        return []
     method, _, percent = name.partition("-")
     if method not in ("dense", "target"):
         return [f"--config={CONFIGS}/squad/{method}_{percent}.yaml"]
@@ -86,22 +92,49 @@ def measure(name: str, folder: Path, arguments: argparse.Namespace) -> Result:
     }
 
 
+def f1_change(result: Result, dense: Result) -> tuple[float, float]:
+    """The mean over questions, and its standard error."""
+    if any(dense[key] != result[key] for key in ("steps", "questions")):
+        raise SystemExit("These runs differ in their steps or questions. Give each set of options its own --out.")
+    changes = [after - before for before, after in zip(dense["f1_by_question"], result["f1_by_question"], strict=True)]
+    return mean(changes), stdev(changes) / len(changes) ** 0.5
+
+
+def draw(results: dict[str, Result], path: Path) -> None:
+    figure = Figure((8, 3.2), layout="constrained")
+    ours, papers = figure.subplots(1, 2, sharex=True, sharey=True)
+    for index, (method, label) in enumerate(METHODS.items()):
+        names = ["dense", *(f"{method}-{percent}" for percent in (10, 30))]
+        style = {"color": f"C{index}", "marker": "osx^"[index]}
+        finished = [results[name] for name in names if name in results]
+        changes, errors = zip(*(f1_change(result, results["dense"]) for result in finished), strict=True)
+        ours.errorbar([result["zero_groups"] for result in finished], changes, errors, capsize=3, label=label, **style)
+        if method != "target":
+            shares, _, scores = zip(*(PAPER[name] for name in names), strict=True)
+            papers.plot(shares, [score - scores[0] for score in scores], **style)
+    ours.set(title="MiniLM, measured", xlabel="Zero groups, %", ylabel="F1, less the dense run's")
+    papers.set(title="BERT-base, in the AdaHSPG+ paper", xlabel="Zero groups, %")
+    ours.legend(loc="lower left")
+    figure.savefig(path, dpi=110)
+
+
 def report(out: Path) -> None:
     results = {name: json.loads(path.read_text()) for name in RUNS if (path := out / name / "result.json").exists()}
+    dense = results.get("dense")
 
     def row(name: str, result: Result) -> list[object]:
-        dense = results.get("dense")
-        is_comparable = dense is not None and all(dense[key] == result[key] for key in ("steps", "questions"))
         return [
-            *(name, result["steps"], result["questions"], f"{result['encoder_parameters']:,}"),
+            *(name, f"{result['encoder_parameters']:,}"),
             *(f"{result[key]:.1f}" for key in ("zero_groups", "exact_match", "f1")),
-            f"{dense['f1'] - result['f1']:.1f}" if is_comparable else "",
-            PAPER.get(name, ""),
-            f"{result['training_minutes']:.2f} + {result['scoring_minutes']:.2f}",
+            "{:+.1f} ± {:.1f}".format(*f1_change(result, dense)) if dense and result is not dense else "",
+            "{}% / {} / {}".format(*PAPER[name]) if name in PAPER else "",
+            f"{result['training_minutes']:.1f}",
         ]
 
-    header = ["Run", "Steps", "Questions", "Encoder's parameters", "Zero groups, %", "Exact match", "F1", "F1 lost"]
-    print_table([*header, "The paper's F1, BERT-base", "CPU minutes"], (row(*each) for each in results.items()))
+    header = ["Run", "Encoder's parameters", "Zero groups, %", "Exact match", "F1", "Change in F1", "The paper"]
+    print_table([*header, "CPU-minutes of training"], (row(*each) for each in results.items()))
+    if dense:
+        draw(results, out / "minilm_squad.png")
 
 
 def main() -> None:
