@@ -34,12 +34,16 @@ class SAGA(Method):
 
 class SAGAPolicy(Policy[SAGA]):
     phase = Phase.SAGA
-    persistent = ("table", "total", "layout", "order", "position")
+    persistent = ("table", "total", "counts", "filled", "layout", "order", "position")
 
     def __init__(self, method: SAGA, run: Run) -> None:
         super().__init__(method, run)
         self.table: dict[str, PerShard] = {}
         self.total = PerShard()
+        self.counts: dict[str, int] = {}
+        """The updates that come more than once in an epoch. Each has one entry, which counts that many times."""
+        self.filled = 0
+        """How many of an epoch's updates the table stands for."""
         self.layout: list[object] = []
         """What the table was made for."""
         self.order: list[str] = []
@@ -62,25 +66,32 @@ class SAGAPolicy(Policy[SAGA]):
         if layout != self.layout and (run.epochs is not None or not self.layout):
             epochs = self._epochs()
             self._check_size()
-            if not epochs.repeat(run.model, run.engine):
+            if (counts := epochs.repeated(run.model, run.engine)) is None:
                 raise _batches_differ()
-            self.table, self.total, self.layout = {}, PerShard(), layout
+            self.counts = {key: count for key, count in counts.items() if count > 1}
+            self.table, self.total, self.filled, self.layout = {}, PerShard(), 0, layout
 
     def correct(self, gradients: PerShard, gradient_at: GradientAt, batches: Sequence[object]) -> None:
         key = key_of(batches, self.run.engine) if batches else self.order[self.position % len(self.order)]
         self.position += 1
-        last = self.table.get(key)
-        if last is None and len(self.table) >= self._updates_per_epoch():
+        last, count = self.table.get(key), self.counts.get(key, 1)
+        if last is None and self.filled >= self._updates_per_epoch():
             raise _batches_differ()
-        self.table[key] = newest = PerShard({name: gradient.clone() for name, gradient in gradients.items()})
-        if last is not None:
+        self.table[key] = PerShard({name: gradient.clone() for name, gradient in gradients.items()})
+        if last is None:
+            self.filled += count
+        else:
             for name, total in self.total.items():
-                accumulate(gradients, name, total / len(self.table))
+                accumulate(gradients, name, total / self.filled)
             for name, gradient in last.items():
                 gradients[name].sub_(gradient)
-                self.total[name].sub_(gradient)
-        for name, gradient in newest.items():
-            accumulate(self.total, name, gradient)
+                self.total[name].sub_(gradient, alpha=count)
+        self._add(key)
+
+    def _add(self, key: str) -> None:
+        count = self.counts.get(key, 1)
+        for name, gradient in self.table[key].items():
+            accumulate(self.total, name, gradient if count == 1 else gradient * count)
 
     def update(self, base_step: BaseStep) -> None:
         self.run.step(Proximal(), self.method.lam, base_step)

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -33,12 +34,12 @@ class Epochs:
         with undisturbed(model, placement.device):
             return self._read(placement)
 
-    def repeat(self, model: nn.Module, placement: Placement) -> bool:
-        """Whether the next epoch has the same updates, in any order. Collective."""
+    def repeated(self, model: nn.Module, placement: Placement) -> Counter[str] | None:
+        """How often each update comes in an epoch, unless the next epoch has others. Collective."""
         with undisturbed(model, placement.device):
-            now = self._read(placement)
+            now = Counter(self._read(placement))
             with shuffled_as_next_epoch(self.loaders()):
-                return set(now) == set(self._read(placement))
+                return now if now == Counter(self._read(placement)) else None
 
     def _read(self, placement: Placement) -> list[str]:
         with closing(self.batches()) as batches:

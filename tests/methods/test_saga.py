@@ -3,7 +3,7 @@
 import pytest
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, WeightedRandomSampler
 
 import lightning_sparse as ls
 from lightning_sparse.passes.repeats import fingerprint
@@ -46,6 +46,24 @@ def test_it_follows_batches_whose_order_changes(driver):
     assert_same_weights(found, paper.weights(), 1e-5)
 
 
+def mean_of(targets, epochs, before_epoch=lambda epoch, layer: None):
+    """Fits one weight to the targets, a batch each. The penalty takes 0.1 off their mean."""
+    layer = torch.nn.Linear(1, 1)
+    torch.nn.init.ones_(layer.weight)
+    optimizer = ls.SparseOptimizer(torch.optim.SGD(layer.parameters(), 0.2), layer, ls.SAGA(0.1), groups="elements")
+    layer.loss = lambda target: ((layer.weight - target).square() + (layer.bias - target).square()).sum() / 2
+    for epoch in range(epochs):
+        before_epoch(epoch, layer)
+        optimizer.begin_epoch(targets, layer.loss)
+        for target in targets:
+            optimizer.step(problem.closure(optimizer, layer, target))
+    return layer
+
+
+def test_a_batch_that_comes_several_times_counts_that_often():
+    assert mean_of([1.0, 1.0, 5.0, 1.0], 30).weight.item() == pytest.approx(2 - 0.1, abs=1e-4)
+
+
 class Endless(torch.utils.data.IterableDataset):
     def __iter__(self):
         while True:
@@ -62,6 +80,7 @@ def noisy(batch):
         (problem.loader(shuffle=True), {}, {}, "do not repeat"),
         (problem.loader(shuffle=True, generator=torch.Generator()), {}, {}, "do not repeat"),
         (DataLoader(BATCHES, batch_size=None, collate_fn=noisy), {}, {}, "no random augmentation"),
+        (DataLoader(BATCHES[:2], None, sampler=WeightedRandomSampler([3, 1], 40, generator=torch.Generator())), {}, {}, "do not repeat"),
         (in_new_order(), {}, {"accumulate_grad_batches": 2}, "the same ones must meet"),
         (problem.loader(), {"memory_budget": 3000}, {}, r"5 updates, would take 3.55e\+03 bytes.*memory_budget"),
         (DataLoader(Endless(), batch_size=None), {}, {"max_steps": 9}, "their number is unknown"),
