@@ -56,6 +56,10 @@ class SAGAPolicy(Policy[SAGA]):
 
     def begin_epoch(self, last_loss: Callable[[], float | None]) -> None:
         self.prepare()
+        # A running sum keeps the rounding of every large gradient that has passed through it.
+        self.total = PerShard()
+        for key in self.table:
+            self._add(key)
         if not (epochs := self._epochs()).shows_batches:
             self.order, self.position = epochs.keys(self.run.model, self.run.engine), 0
 

@@ -64,6 +64,19 @@ def test_a_batch_that_comes_several_times_counts_that_often():
     assert mean_of([1.0, 1.0, 5.0, 1.0], 30).weight.item() == pytest.approx(2 - 0.1, abs=1e-4)
 
 
+def test_large_early_gradients_leave_no_trace():
+    def start_far_away(epoch, layer):
+        if epoch == 0:
+            torch.nn.init.constant_(layer.weight, 1e7)
+
+    assert mean_of([1.0, 2.0, 6.0], 70, start_far_away).weight.item() == pytest.approx(3 - 0.1, abs=1e-4)
+
+
+def test_a_layer_that_is_frozen_gets_no_gradient_once_the_table_has_none():
+    layer = mean_of([1.0, 2.0, 6.0], 4, lambda epoch, layer: layer.bias.requires_grad_(epoch < 2))
+    assert layer.bias.grad is None
+
+
 class Endless(torch.utils.data.IterableDataset):
     def __iter__(self):
         while True:
