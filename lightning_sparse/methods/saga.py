@@ -1,8 +1,9 @@
 """SAGA, an incremental gradient method, with a table of one gradient for each batch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.methods.base import GradientAt, Method, Policy, Run
@@ -49,6 +50,11 @@ class SAGAPolicy(Policy[SAGA]):
         self.order: list[str] = []
         """The keys of this epoch's updates, where the driver does not see the batches."""
         self.position = 0
+        self._is_from_checkpoint = False
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._is_from_checkpoint = True
 
     @property
     def reduces_variance(self) -> bool:
@@ -74,13 +80,17 @@ class SAGAPolicy(Policy[SAGA]):
                 raise _batches_differ()
             self.counts = {key: count for key, count in counts.items() if count > 1}
             self.table, self.total, self.filled, self.layout = {}, PerShard(), 0, layout
+            self._is_from_checkpoint = False
 
     def correct(self, gradients: PerShard, gradient_at: GradientAt, batches: Sequence[object]) -> None:
         key = key_of(batches, self.run.engine) if batches else self.order[self.position % len(self.order)]
         self.position += 1
         last, count = self.table.get(key), self.counts.get(key, 1)
         if last is None and self.filled >= self._updates_per_epoch():
-            raise _batches_differ()
+            if not self._is_from_checkpoint:
+                raise _batches_differ()
+            self.layout = []  # The data was cut anew: take a plain step, and then start a table for these batches.
+            return
         self.table[key] = PerShard({name: gradient.clone() for name, gradient in gradients.items()})
         if last is None:
             self.filled += count

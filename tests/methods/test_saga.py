@@ -125,6 +125,18 @@ def test_data_that_changes_later_is_refused_then():
     assert trainer.global_step == 7
 
 
+def test_a_run_that_resumes_on_other_batches_fills_a_new_table(tmp_path):
+    (first := problem.trainer(problem.callback("saga"), max_epochs=1)).fit(Regression(), problem.Batches(BATCHES))
+    first.save_checkpoint(path := tmp_path / "saga.ckpt")
+    others = [[rows.flip(0) for rows in batch] for batch in BATCHES]
+    trainer = problem.trainer(problem.callback("saga"), max_epochs=3)
+    trainer.fit(Regression(), problem.Batches(others), ckpt_path=path)
+    trainer.save_checkpoint(later := tmp_path / "later.ckpt")
+    old, new = (torch.load(file)["lightning_sparse"]["policy"]["table"].keys() for file in (path, later))
+    assert len(new) == 5
+    assert old.isdisjoint(new)
+
+
 @pytest.mark.parametrize("method", [ls.SAGA(0.5), ls.ProxSPIDER(0.5)], ids=repr)
 def test_a_target_is_met_and_not_passed(method):
     found = loop(BATCHES, 4, method, groups=problem.FAMILIES[1:], target_sparsity=3 / 7, total_steps=20, rounds=3)
