@@ -153,6 +153,8 @@ class SparseOptimizer(Optimizer):
         fresh = functools.partial(snapshot_pass, batches, self._settings.snapshot_batches)
         self._loss_fn_on_a_batch = lambda: loss_fn(next(fresh()))
         sparsifier = self._sparsifier()
+        if self._length.per_epoch is not None:
+            sparsifier.run.length = self._length  # It may have started before any epoch did.
         sparsifier.run.data = TrainingData(fresh, lambda batch, _: loss_fn(batch))
         sparsifier.run.epochs = Epochs(functools.partial(snapshot_pass, batches, None), lambda: [batches])
         if sparsifier.refitter is not None:
@@ -252,7 +254,8 @@ class SparseOptimizer(Optimizer):
     def _sparsity_state(self) -> dict[str, Any] | None:
         if self._started is None:
             return self._state_to_load
-        return self._started.state_dict() | {"skipped_steps": self._skipped_steps}
+        own = {"skipped_steps": self._skipped_steps, "steps_per_epoch": self._started.run.length.per_epoch}
+        return self._started.state_dict() | own
 
     @functools.cached_property
     def _found(self) -> Structure:
@@ -276,7 +279,10 @@ class SparseOptimizer(Optimizer):
     def _sparsifier(self) -> Sparsifier:
         """Made at first use, when the model is on its device and an epoch's length is known."""
         if self._started is None:
-            started = Sparsifier(self._settings, self._model, self._found, self._engine(), self._length)
+            length = self._length
+            if length.per_epoch is None and self._state_to_load is not None:  # Resumed in mid-epoch.
+                length = replace(length, per_epoch=self._state_to_load.get("steps_per_epoch"))
+            started = Sparsifier(self._settings, self._model, self._found, self._engine(), length)
             if self._state_to_load is not None:
                 started.load_state_dict(self._state_to_load)
             self._started, self._state_to_load = started, None

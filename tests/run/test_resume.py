@@ -105,7 +105,7 @@ def test_checkpoints_of_format_1_still_resume(case):
     assert_same_weights(resumed, fit(case, optimizer="sgd"), 1e-5)
 
 
-@pytest.mark.parametrize("case", ["prox_svrg", "rda", "target_adahspg"])
+@pytest.mark.parametrize("case", ["prox_svrg", "prox_spider", "saga", "prox_ssi", "rda", "target_adahspg"])
 def test_a_plain_loop_resumes_in_mid_epoch(case, tmp_path):
     def build():
         module = Regression()
@@ -127,6 +127,28 @@ def test_a_plain_loop_resumes_in_mid_epoch(case, tmp_path):
         part.load_state_dict(state)
     train(*resumed, range(7, 15))
     assert_same_weights(weights(resumed[0]), weights(module))
+
+
+def test_a_plain_loop_knows_its_epochs_length_after_an_early_reading_and_in_a_resumed_epoch():
+    def build(method):
+        module = Regression()
+        base = problem.base_optimizer("sgd", module.named_parameters())
+        return module, ls.SparseOptimizer(base, module, method, groups=problem.FAMILIES)
+
+    module, optimizer = build(ls.SAGA(0.2))
+    optimizer.metrics()
+    optimizer.begin_epoch(problem.loader(), module.loss)
+    assert optimizer.state_dict()["lightning_sparse"]["steps_per_epoch"] == 5
+
+    module, optimizer = build(method := ls.HSPG(0.2, prox_for="1 epoch"))
+    optimizer.begin_epoch(problem.loader(), module.loss)
+    module, resumed = build(method)
+    resumed.load_state_dict(optimizer.state_dict())
+    phases = []
+    for batch in [*problem.loader()] * 2:
+        resumed.step(problem.closure(resumed, module, batch))
+        phases.append(resumed.metrics()["sparsity/phase"])
+    assert phases.index(Phase.HALF_SPACE) == 5
 
 
 @pytest.mark.parametrize("case", ["prox_svrg", "target"])
