@@ -21,7 +21,7 @@ from lightning_sparse.groups.names import unwrap
 from lightning_sparse.groups.structure import Structure
 from lightning_sparse.methods.base import Method
 from lightning_sparse.passes.isolation import RandomState
-from lightning_sparse.passes.loaders import snapshot_pass
+from lightning_sparse.passes.loaders import coming_pass, snapshot_pass
 from lightning_sparse.passes.objective import TrainingData
 from lightning_sparse.passes.repeats import Epochs
 from lightning_sparse.run import stored_state
@@ -156,7 +156,7 @@ class SparseOptimizer(Optimizer):
         if self._length.per_epoch is not None:
             sparsifier.run.length = self._length  # It may have started before any epoch did.
         sparsifier.run.data = TrainingData(fresh, lambda batch, _: loss_fn(batch))
-        sparsifier.run.epochs = Epochs(functools.partial(snapshot_pass, batches, None), lambda: [batches])
+        sparsifier.run.epochs = Epochs(functools.partial(coming_pass, batches), lambda: [batches])
         if sparsifier.refitter is not None:
             first = functools.partial(snapshot_pass, batches, self._settings.refit_batches)
             sparsifier.refitter.data = replace(sparsifier.run.data, batches=first)

@@ -92,6 +92,17 @@ def snapshot_pass(loader: Iterable[Any], snapshot_batches: int | float | None) -
         yield from itertools.islice(independent(loader), length)
 
 
+def coming_pass(loader: Iterable[Any]) -> Batches:
+    """The batches in the order that the loader's own next pass will have."""
+    with generators_kept([loader]):
+        fresh = independent(loader)
+        if isinstance(fresh, DataLoader) and getattr(loader, "_iterator", None) is not None:
+            # Workers that persist are seeded once, so the copy's seed must not come from the stream that shuffles.
+            fresh.generator = torch.Generator()
+            fresh.generator.seed()
+        yield from fresh
+
+
 def copy_of(batch: Any) -> Any:
     """A batch that stays as it is when ``training_step`` pops keys from the original or changes it in place."""
 

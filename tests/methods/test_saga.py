@@ -26,11 +26,11 @@ def loop(loader, epochs, method=None, watch=lambda batch: None, **options):
     return weights(module)
 
 
-def in_new_order():
-    return DataLoader(BATCHES, batch_size=None, shuffle=True, generator=torch.Generator().manual_seed(0))
+def in_new_order(**options):
+    return DataLoader(BATCHES, batch_size=None, shuffle=True, generator=torch.Generator().manual_seed(0), **options)
 
 
-@pytest.mark.parametrize("driver", ["trainer", "loop"])
+@pytest.mark.parametrize("driver", ["trainer", "loop", "persistent workers"])
 def test_it_follows_batches_whose_order_changes(driver):
     seen = []
     if driver == "trainer":
@@ -38,7 +38,8 @@ def test_it_follows_batches_whose_order_changes(driver):
         problem.trainer(problem.callback("saga"), watch).fit(module := Regression(decay=1.0), in_new_order())
         found = weights(module)
     else:
-        found = loop(in_new_order(), 4, watch=seen.append)
+        options = {} if driver == "loop" else {"num_workers": 1, "persistent_workers": True}
+        found = loop(in_new_order(**options), 4, watch=seen.append)
     order = [next(batch for batch in BATCHES if torch.equal(batch[1], targets)) for _, targets in seen]
     assert [*map(id, order[:5])] != [*map(id, order[5:10])]
     paper = Paper(Regression(), problem.CASES["saga"]["method"], problem.FAMILIES, (), 4)
