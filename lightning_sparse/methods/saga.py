@@ -1,19 +1,26 @@
 """SAGA, an incremental gradient method, with a table of one gradient for each batch."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_sparse.errors import SparsityError
+import torch
+
+from lightning_sparse.errors import SparsityError, SparsityWarning
 from lightning_sparse.methods.base import GradientAt, Method, Policy, Run
 from lightning_sparse.methods.phase import Phase
+from lightning_sparse.passes.isolation import RandomState, undisturbed
+from lightning_sparse.passes.objective import required
 from lightning_sparse.passes.repeats import Epochs, key_of
 from lightning_sparse.projection.rules import Proximal
 from lightning_sparse.sharding.engine import BaseStep, accumulate
 from lightning_sparse.sharding.placement import PerShard, working_dtype
 
 _INSTEAD = "Or use ProxSVRG, which needs no table."
+_LEAST_COSINE = 0.9
+"""Two gradients of one batch agree at least this well, whatever their precision and scale."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class SAGAPolicy(Policy[SAGA]):
         """The keys of this epoch's updates, where the driver does not see the batches."""
         self.position = 0
         self._is_from_checkpoint = False
+        self._first: _FirstBatch | None = None
+        self._has_warned = False
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         super().load_state_dict(state)
@@ -66,12 +75,20 @@ class SAGAPolicy(Policy[SAGA]):
         self.total = PerShard()
         for key in self.table:
             self._add(key)
-        if not (epochs := self._epochs()).shows_batches:
-            self.order, self.position = epochs.keys(self.run.model, self.run.engine), 0
+        if (epochs := self._epochs()).shows_batches:
+            return
+        order = epochs.keys(self.run.model, self.run.engine)
+        # In an order that never changes, a step may as well take several batches.
+        takes_several = order == self.order and self.position != len(order)
+        is_checked = self.table and not takes_several and not self._has_warned
+        self._first = _FirstBatch(self.run, epochs) if is_checked else None
+        self.order, self.position = order, 0
 
     def prepare(self) -> None:
         """Start a new table if layers have been unfrozen, or if the run has resumed with other batches."""
         run = self.run
+        if self._first is not None:
+            self._first.random_state = RandomState(run.engine.device)
         layout = [list(run.engine.shards), run.engine.ranks, run.length.per_epoch]
         if layout != self.layout and (run.epochs is not None or not self.layout):
             epochs = self._epochs()
@@ -83,6 +100,8 @@ class SAGAPolicy(Policy[SAGA]):
             self._is_from_checkpoint = False
 
     def correct(self, gradients: PerShard, gradient_at: GradientAt, batches: Sequence[object]) -> None:
+        if (first := self._first) is not None:
+            self._first, self._has_warned = None, first.warn_unless_it_gave(gradients)
         key = key_of(batches, self.run.engine) if batches else self.order[self.position % len(self.order)]
         self.position += 1
         last, count = self.table.get(key), self.counts.get(key, 1)
@@ -142,10 +161,42 @@ class SAGAPolicy(Policy[SAGA]):
             )
 
 
+class _FirstBatch:
+    """A plain loop's batches cannot be seen, but an epoch's first gradient shows whether they come as foreseen."""
+
+    def __init__(self, run: Run, epochs: Epochs) -> None:
+        self._run, self._batch = run, epochs.first(run.model, run.engine)
+        self.random_state = RandomState(run.engine.device)
+        """That of the step, for the same dropout."""
+
+    def warn_unless_it_gave(self, gradients: PerShard) -> bool:
+        """Collective."""
+        engine, data = self._run.engine, required(self._run.data, "SAGA")
+        with undisturbed(self._run.model, engine.device):
+            self.random_state.restore()
+            expected = engine.gradient([lambda: data.loss(self._batch, 0)])
+        sums = torch.zeros(3, device=engine.device)
+        for name, found in gradients.items():
+            if (own := expected.get(name)) is not None:
+                sums += torch.stack([found @ own, found @ found, own @ own]).to(sums)
+        product, square, other_square = engine.agree(engine.sum_over_shards(sums).tolist())
+        if differs := product < _LEAST_COSINE * math.sqrt(square * other_square):
+            warnings.warn(
+                "SAGA takes the batches to come one a step, in the order that iterating over begin_epoch's gives, and "
+                "this epoch's first gradient is not that of loss_fn on the first of them. In another order it is as "
+                "noisy as ProxSG, and misses zeros. Shuffle, call set_epoch and draw other random numbers before "
+                f"begin_epoch, and compute the same loss in the closure. {_INSTEAD}",
+                SparsityWarning,
+                stacklevel=2,
+            )
+        return differs
+
+
 def _batches_differ() -> SparsityError:
     return SparsityError(
         "SAGA keeps a gradient for each batch, and these batches do not repeat from one epoch to the next. Cut the "
         "data into batches once, with no random augmentation, and shuffle only their order: DataLoader(batches, "
-        "batch_size=None, shuffle=True). With several ranks or accumulated batches, the same ones must meet in each "
-        f"update: use no shuffling, and use_distributed_sampler=False. {_INSTEAD}"
+        "batch_size=None, shuffle=True). With several ranks, accumulated batches or limit_train_batches, the same ones "
+        "must meet in each update: do not shuffle, and give each rank its own share with "
+        f"use_distributed_sampler=False. {_INSTEAD}"
     )

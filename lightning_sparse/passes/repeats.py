@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.passes.isolation import undisturbed
-from lightning_sparse.passes.loaders import Batches, shuffled_as_next_epoch
+from lightning_sparse.passes.loaders import Batches, copy_of, shuffled_as_next_epoch
 from lightning_sparse.sharding.placement import Placement
 
 
@@ -33,6 +33,11 @@ class Epochs:
         """The key of each update in the coming epoch. Collective."""
         with undisturbed(model, placement.device):
             return self._read(placement)
+
+    def first(self, model: nn.Module, placement: Placement) -> Any:
+        """The batch that the coming epoch starts with."""
+        with undisturbed(model, placement.device), closing(self.batches()) as batches:
+            return copy_of(next(batches, None))
 
     def repeated(self, model: nn.Module, placement: Placement) -> Counter[str] | None:
         """How often each update comes in an epoch, unless the next epoch has others. Collective."""

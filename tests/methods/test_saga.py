@@ -47,6 +47,24 @@ def test_it_follows_batches_whose_order_changes(driver):
     assert_same_weights(found, paper.weights(), 1e-5)
 
 
+@pytest.mark.parametrize(("habit", "warnings"), [("as given", 0), ("two a step", 0), ("its own order", 1)])
+def test_a_plain_loop_is_warned_once_if_it_takes_the_batches_in_another_order(habit, warnings, recwarn):
+    torch.manual_seed(0)
+    module = Regression()
+    module.net[1] = torch.nn.Dropout(0.5)
+    optimizer = ls.SparseOptimizer(torch.optim.SGD(module.parameters(), 0.05), module, **problem.CASES["saga"])
+    loader = DataLoader(BATCHES, batch_size=None, shuffle=True) if habit == "as given" else BATCHES[:4]
+    for epoch in range(4):
+        optimizer.begin_epoch(loader, module.loss)
+        if habit == "two a step":
+            steps = [[*map(torch.cat, zip(*loader[first : first + 2], strict=True))] for first in (0, 2)]
+        else:
+            steps = loader if habit == "as given" else loader[epoch:] + loader[:epoch]
+        for batch in steps:
+            optimizer.step(problem.closure(optimizer, module, batch))
+    assert sum("In another order" in str(warning.message) for warning in recwarn) == warnings
+
+
 def mean_of(targets, epochs, before_epoch=lambda epoch, layer: None):
     """Fits one weight to the targets, a batch each. The penalty takes 0.1 off their mean."""
     layer = torch.nn.Linear(1, 1)
