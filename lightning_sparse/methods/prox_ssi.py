@@ -49,12 +49,17 @@ class ProxSSIPolicy(Policy[ProxSSI]):
         return options
 
     def _divisor(self, shard: Shard) -> Tensor:
-        """What Adam has just divided this shard's step by."""
+        """What Adam has just divided this shard's step by.
+
+        For an entry with no gradient yet that is ``eps``, and one step would wipe out a layer before one that starts at
+        zero. ``lam``, the size of the penalty's own gradient, moves it by about ``lr`` a step, as Adam would.
+        """
         options, state, weight = self._options(shard), self.run.engine.optimizer_state(shard.name), shard.weight()
         dtype = working_dtype(weight.dtype)
         eps = max(options["eps"], torch.finfo(dtype).tiny)
+        idle = max(eps, self.method.lam)
         if shard.numel == 0 or (not state and shard.gradient() is None):  # Other engines show no gradient as zeros.
-            return torch.full_like(weight, eps, dtype=dtype)
+            return torch.full_like(weight, idle, dtype=dtype)
         moment = state.get("max_exp_avg_sq", state.get("exp_avg_sq"))
         if not isinstance(moment, Tensor) or moment.shape != weight.shape or not moment.is_floating_point():
             raise self._not_adam(shard)
@@ -63,7 +68,7 @@ class ProxSSIPolicy(Policy[ProxSSI]):
             raise self._not_adam(shard)
         steps = steps.to(dtype) if isinstance(steps, Tensor) else steps
         unbiased = 1 - options["betas"][1] ** steps if options.get("bias_correction", True) else 1
-        return (moment.to(dtype) / unbiased).sqrt_().add_(eps)
+        return (moment.to(dtype) / unbiased).sqrt_().add_(eps).masked_fill_(moment == 0, idle)
 
     def _not_adam(self, shard: Shard) -> SparsityError:
         return SparsityError(

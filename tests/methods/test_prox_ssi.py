@@ -78,6 +78,18 @@ def test_an_optimizer_without_adams_moments_is_refused_and_nothing_is_zeroed(bas
     assert problem.zeros(weights(module)) == 0
 
 
+@pytest.mark.parametrize("groups", ["rows", "elements"])
+def test_a_group_with_no_gradient_yet_shrinks_at_adams_pace(groups):
+    """As in a layer before one that starts at zero, which would never learn if it went in the first step."""
+    model = torch.nn.Sequential(torch.nn.Linear(4, 2, bias=False), torch.nn.Linear(2, 1))
+    torch.nn.init.constant_(model[0].weight, 0.2)
+    optimizer = ls.SparseOptimizer(ADAM(model.parameters()), model, ls.ProxSSI(1e-4), groups=groups, exclude=["1"])
+    for left in (0.12, 0.04, 0.0):
+        model(torch.ones(4)).mul(0).sum().backward()
+        optimizer.step()
+        assert model[0].weight.flatten().tolist() == pytest.approx([left] * 8, rel=1e-4, abs=0)
+
+
 def test_a_frozen_member_goes_with_its_group():
     module = Regression()
     module.net[2].bias.requires_grad_(False)
