@@ -119,10 +119,14 @@ class SteppingEngine(Engine):
 
     def optimizer_state(self, name: str) -> dict[str, Any]:
         parameter, found = self._trained[name].parameter, {}
-        for key, state in self.optimizer.state.get(parameter, {}).items():
+        states = self.optimizer.state.get(parameter, {})
+        for key, state in states.items():
             if not isinstance(state, Tensor) or not state.ndim:
                 found[key] = state
-            elif not state.is_sparse and (state.shape, state.stride()) == (parameter.shape, parameter.stride()):
+            elif not state.is_sparse and state.shape == parameter.shape:
+                if state.stride() != parameter.stride():  # It was loaded from a run in another memory format.
+                    alike = torch.empty_like(parameter, dtype=state.dtype, device=state.device)
+                    states[key] = state = alike.copy_(state)
                 own = (state.to_local() if hasattr(state, "to_local") else state).detach()
                 found[key] = own.as_strided((own.numel(),), (1,))
         return found

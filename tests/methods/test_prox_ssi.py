@@ -90,6 +90,20 @@ def test_a_group_with_no_gradient_yet_shrinks_at_adams_pace(groups):
         assert model[0].weight.flatten().tolist() == pytest.approx([left] * 8, rel=1e-4, abs=0)
 
 
+def test_moments_that_were_saved_in_another_memory_format_are_read():
+    def resumed(memory_format):
+        torch.manual_seed(0)
+        layer, images = torch.nn.Conv2d(3, 4, 2), torch.randn(2, 3, 4, 4)
+        base = ADAM(layer.parameters())
+        layer(images).square().mean().backward()
+        base.step()
+        layer.to(memory_format=memory_format)
+        ls.SparseOptimizer(base, layer, ls.ProxSSI(0.05), groups=[ls.GroupFamily("filters", {"weight": 0})]).step()
+        return weights(layer)
+
+    assert_same_weights(resumed(torch.channels_last), resumed(torch.contiguous_format), 1e-6)
+
+
 def test_a_frozen_member_goes_with_its_group():
     module = Regression()
     module.net[2].bias.requires_grad_(False)
