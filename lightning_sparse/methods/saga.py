@@ -178,9 +178,10 @@ class _FirstBatch:
         sums = torch.zeros(3, device=engine.device)
         for name, found in gradients.items():
             if (own := expected.get(name)) is not None:
-                sums += torch.stack([found @ own, found @ found, own @ own]).to(sums)
+                sums += torch.stack([(found * own).sum(), found.square().sum(), own.square().sum()]).to(sums)
         product, square, other_square = engine.agree(engine.sum_over_shards(sums).tolist())
-        if differs := product < _LEAST_COSINE * math.sqrt(square * other_square):
+        differs = product < _LEAST_COSINE * math.sqrt(square * other_square)
+        if differs and engine.rank == 0:
             warnings.warn(
                 "SAGA takes the batches to come one a step, in the order that iterating over begin_epoch's gives, and "
                 "this epoch's first gradient is not that of loss_fn on the first of them. In another order it is as "
