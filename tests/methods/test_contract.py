@@ -90,6 +90,14 @@ def test_a_run_equals_the_paper(case, run):
     assert_same_weights(run(CASES[case]), expected(case).weights(), 1e-10)
 
 
+@pytest.mark.parametrize("method", [ls.ProxSPIDER(0.05), ls.SAGA(0.05)], ids=repr)
+def test_single_entries_equal_the_paper_too(method):
+    options = {"method": method, "groups": "elements"}
+    paper = paper_run(options, 3).weights()
+    assert problem.zeros(paper) > 0
+    assert_same_weights(in_plain_loop(options, 3), paper, 1e-10)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_cases_make_some_zeros_and_take_every_kind_of_step(case):
     paper = expected(case)

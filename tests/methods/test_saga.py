@@ -112,7 +112,12 @@ def noisy(batch):
         (problem.loader(shuffle=True), {}, {}, "do not repeat"),
         (problem.loader(shuffle=True, generator=torch.Generator()), {}, {}, "do not repeat"),
         (DataLoader(BATCHES, batch_size=None, collate_fn=noisy), {}, {}, "no random augmentation"),
-        (DataLoader(BATCHES[:2], None, sampler=WeightedRandomSampler([3, 1], 40, generator=torch.Generator())), {}, {}, "do not repeat"),
+        (
+            DataLoader(BATCHES[:2], None, sampler=WeightedRandomSampler([3, 1], 40, generator=torch.Generator())),
+            {},
+            {},
+            "do not repeat",
+        ),
         (in_new_order(), {}, {"accumulate_grad_batches": 2}, "the same ones must meet"),
         (problem.loader(), {"memory_budget": 3000}, {}, r"5 updates, would take 3.55e\+03 bytes.*memory_budget"),
         (DataLoader(Endless(), batch_size=None), {}, {"max_steps": 9}, "their number is unknown"),

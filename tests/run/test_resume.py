@@ -188,6 +188,8 @@ STOPS = [
     ("adahspg", "step12", Phase.SVRG),
     ("rda", "epoch1", Phase.DUAL_AVERAGING),
     ("saga", "step9", Phase.SAGA),
+    ("prox_spider", "step9", Phase.SPIDER),
+    ("prox_ssi", "step9", Phase.PROXIMAL),
     ("target", "step6", Phase.BASE),
     ("target_l1", "step6", Phase.BASE),
 ]
@@ -207,7 +209,7 @@ def on_ranks(engine, case, resume=None):
     options = {"enable_checkpointing": bool(saving), "max_epochs": 3}
     trainer = distributed_trainer(engine, problem.callback(case), first, end, *saving, **options)
     path = resume and f"{engine}-{case}/{resume}.ckpt"
-    module = module_for(engine)
+    module = module_for(engine, problem.optimizer_for(OPTIONS[case]))
     module.decay = DECAY
     trainer.fit(module, share_of(problem.loader(), trainer), ckpt_path=path)
     return end.result, int(phases[0])
