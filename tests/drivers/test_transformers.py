@@ -328,6 +328,7 @@ def test_what_cannot_work_is_refused_by_name(tmp_path):
         "one and a SparseOptimizer": trainer(tmp_path, model, callback(), given=wrapper(model)),
         "eval_on_start=True": trainer(tmp_path, model, callback(dense_score=True)),
         "report_to='wandb'": trainer(tmp_path, model, callback(log_model=True)),
+        "SAGA needs to know the batches": trainer(tmp_path, model, callback(ls.SAGA(0.1))),
         "the run has 12 steps": trainer(tmp_path, model, callback(prune_for="3 epochs")),
     }.items():
         with pytest.raises(ls.SparsityError, match=message):
