@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_sparse.errors import SparsityError
 from lightning_sparse.methods.base import Method, Run, check_epsilon, check_number
-from lightning_sparse.methods.hspg_tuning import Probe, largest_safe_epsilon
+from lightning_sparse.methods.hspg_tuning import WINDOW, Probe, is_stationary, largest_safe_epsilon
 from lightning_sparse.methods.phase import Phase
 from lightning_sparse.methods.prox_svrg import SVRGPolicy
 from lightning_sparse.projection.base import Slope
@@ -40,9 +40,9 @@ class AdaHSPG(Method):
         mu: Half-space steps are taken when their optimality measure is at least ``mu`` times the other.
         kappa: How far from the origin, relative to its gradient, a group must be to take a half-space step.
         epsilon: A fixed value in [0, 1), or ``"paper"`` for the paper's doubling and halving. ``"auto"`` moves
-            faster in a short run, and adds two guards: epsilon passes 0.5 only as far as a search shows that the
-            objective will not jump, and once a value has dropped groups that Prox-SVRG had to restore, it stays under
-            half of that.
+            faster in a short run, also rises once the optimality measure has levelled off, and adds two guards:
+            epsilon passes 0.5 only as far as a search shows that the objective will not jump, and once a value has
+            dropped groups that Prox-SVRG had to restore, it stays under half of that.
         step: ``"auto"`` lets a half-space step zero the groups that a proximal step would. ``"paper"`` leaves them
             where they are, as its Algorithm 2 does, which on a network freezes most of them just off zero.
     """
@@ -78,7 +78,7 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
         self.first_measure: float | None = None
         self.measures: dict[str, float] = {}
         self.epochs: list[dict[str, Any]] = []
-        """The last two epochs: whether each took half-space steps, and how many groups were zero at its start."""
+        """The last epochs: whether each took half-space steps, and the zero groups and the measure at its start."""
 
     @property
     def _epsilon(self) -> float:
@@ -104,10 +104,11 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
         if self.phase == Phase.SVRG:
             self.keep_snapshot(gradient)
 
-        zeros = count_zero_groups(run.projector.census().layers)
-        self._adapt_epsilon(math.hypot(half_space, proximal), zeros)
+        zeros, measure = count_zero_groups(run.projector.census().layers), math.hypot(half_space, proximal)
+        self._adapt_epsilon(measure, zeros)
         self.lowest_ratios = None
-        self.epochs = [*self.epochs[-1:], {"half_space": self.phase == Phase.HALF_SPACE, "zeros": zeros}]
+        epoch = {"half_space": self.phase == Phase.HALF_SPACE, "zeros": zeros, "measure": measure}
+        self.epochs = [*self.epochs, epoch][-WINDOW:]
 
     def _adapt_epsilon(self, measure: float, zeros: int) -> None:
         """Section 4.1, with the guards."""
@@ -117,13 +118,19 @@ class AdaHSPGPolicy(SVRGPolicy[AdaHSPG]):
         last = self.epochs[-1]
         if self.method.epsilon == "auto" and last["half_space"] and zeros > last["zeros"] and self.phase == Phase.SVRG:
             self.highest_epsilon = max(self.adapted_epsilon / 2, _LOWEST_EPSILON)
-        two_half_space_epochs = len(self.epochs) == 2 and all(epoch["half_space"] for epoch in self.epochs)
-        stalled = two_half_space_epochs and zeros <= self.epochs[0]["zeros"]
-        factor = self._growth if stalled and measure <= _SMALL_MEASURE * self.first_measure else 1 / self._growth
+        two_half_space_epochs = len(self.epochs) >= 2 and all(epoch["half_space"] for epoch in self.epochs[-2:])
+        stalled = two_half_space_epochs and zeros <= self.epochs[-2]["zeros"]
+        is_small = measure <= _SMALL_MEASURE * self.first_measure or self._has_levelled_off(measure)
+        factor = self._growth if stalled and is_small else 1 / self._growth
         epsilon = min(max(self.adapted_epsilon * factor, _LOWEST_EPSILON), self.highest_epsilon)
         if self.method.epsilon == "auto" and epsilon >= _SAFE_EPSILON:
             epsilon = self._beyond_safe()
         self.adapted_epsilon = epsilon
+
+    def _has_levelled_off(self, measure: float) -> bool:
+        """The groups that a larger epsilon would drop can themselves keep the measure from ever being small."""
+        earlier = [epoch["measure"] for epoch in self.epochs if "measure" in epoch]  # An older checkpoint has none.
+        return self.method.epsilon == "auto" and is_stationary([*earlier, measure])
 
     def _beyond_safe(self) -> float:
         """One epoch at a searched epsilon, then a new climb, which keeps the searches' extra passes rare."""

@@ -15,7 +15,8 @@ from lightning_sparse.projection.base import Slope
 from lightning_sparse.projection.group_projector import GroupProjector
 from lightning_sparse.projection.rules import Rule, Scalar, Sums, trial_dot_start
 
-_WINDOW = 8
+WINDOW = 8
+"""The epochs over which a trend is judged."""
 _NEGLIGIBLE = 1e-3
 """A relative change in the objective that counts as none."""
 _EPSILONS = [hundredths / 100 for hundredths in range(100)]
@@ -23,14 +24,14 @@ _EPSILONS = [hundredths / 100 for hundredths in range(100)]
 
 def is_stationary(values: Sequence[float]) -> bool:
     """Whether the trend of the last epochs is negligible, or within one standard error of none."""
-    recent = values[-_WINDOW:]
-    if len(recent) < _WINDOW or not all(map(math.isfinite, recent)):
+    recent = values[-WINDOW:]
+    if len(recent) < WINDOW or not all(map(math.isfinite, recent)):
         return False
-    epochs = range(_WINDOW)
+    epochs = range(WINDOW)
     slope, intercept = statistics.linear_regression(epochs, recent)
-    noise = sum((value - slope * epoch - intercept) ** 2 for epoch, value in enumerate(recent)) / (_WINDOW - 2)
-    standard_error = math.sqrt(noise / (_WINDOW * statistics.pvariance(epochs)))
-    return abs(slope) <= max(standard_error, _NEGLIGIBLE * abs(statistics.fmean(recent)) / _WINDOW)
+    noise = sum((value - slope * epoch - intercept) ** 2 for epoch, value in enumerate(recent)) / (WINDOW - 2)
+    standard_error = math.sqrt(noise / (WINDOW * statistics.pvariance(epochs)))
+    return abs(slope) <= max(standard_error, _NEGLIGIBLE * abs(statistics.fmean(recent)) / WINDOW)
 
 
 class Probe:

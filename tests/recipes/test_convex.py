@@ -90,6 +90,15 @@ def test_adahspg_recovers_planted_groups_given_only_lam(experiment):
     assert set(np.flatnonzero(group_norms(run.history[-1][0]) == 0)) == run.data.zero_groups
 
 
+@pytest.mark.filterwarnings("ignore:The run ended with no zero group")
+@pytest.mark.parametrize(("epsilon", "recovered"), [("auto", True), ("paper", False)])
+def test_adahspg_drops_groups_whose_own_noise_keeps_the_measure_high(experiment, epsilon, recovered):
+    """On this fat matrix the exact solution has the planted zeros, and the measure stays over a tenth of the first."""
+    fat = ["--data.samples=200", "--data.zero_share=0.9", "--trainer.max_epochs=120"]
+    (run := experiment("planted.yaml", [*fat, f"--sparsity.method.epsilon={epsilon}"])).loop()
+    assert (set(np.flatnonzero(group_norms(run.history[-1][0]) == 0)) == run.data.zero_groups) == recovered
+
+
 @pytest.mark.parametrize("config", ["10_groups.yaml", "planted.yaml"])
 def test_the_plain_loop_makes_the_trainers_run(experiment, tmp_path, config):
     """With one batch an epoch, so that the order of the rows plays no part."""
