@@ -48,9 +48,10 @@ def describe_target(target: Target, structure: Structure, shapes: Shapes) -> str
             "parameters": f"the {total:,} parameters of the layers that can shrink",
             "flops": f"the model's {total:,} FLOPs",
         }[target.unit]
+    alike = "" if is_elementwise(structure) or target.unit == "parameters" else " if all layers lose alike"
     return (
         f"The target is {target.sparsity:.1%} of {base}. That removes about "
-        f"{expected_share(target, structure, shapes):.1%} of all {_parameters(shapes):,} parameters.\n"
+        f"{expected_share(target, structure, shapes):.1%} of all {_parameters(shapes):,} parameters{alike}.\n"
         "In the log, group_sparsity is a share of the groups above, and parameters_left of all parameters."
     )
 
