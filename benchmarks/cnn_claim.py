@@ -86,7 +86,7 @@ def run(path: str, method: ls.Method, setting: Setting, seed: int) -> Result:
 
 def draw(runs: Runs, path: Path) -> None:
     figure = Figure((10.5, 7.5), layout="constrained")
-    panels = figure.subplots(len(NETWORKS), len(NOISES), sharex="row", sharey=True)
+    panels = figure.subplots(len(NETWORKS), len(NOISES))
     for panel, setting in zip(panels.flat, SETTINGS, strict=True):
         for name, (marker, size) in zip(METHODS, [("o", 9), ("x", 6), ("s", 4)], strict=True):
             by_pull = [runs[setting, pull, name] for pull in PULLS]
@@ -125,6 +125,10 @@ def main() -> None:
 
     rows = ([setting, *(cell(setting, name) for name in METHODS)] for setting in SETTINGS)
     print_table(["Zero groups / test accuracy, %", *METHODS], rows)
+    smooth = [setting for setting in SETTINGS if setting.activation == "SiLU"]
+    under_prox = ([setting, [run for pull in PULLS for run in runs[setting, pull, "Prox-SG"]]] for setting in smooth)
+    rows = ([setting, f"{100 * mean(run['zero_filters'] for run in each):.1f}"] for setting, each in under_prox)
+    print_table(["Prox-SG", "Zero filters, %, whatever their BatchNorm"], rows)
     draw(runs, args.figure)
 
 

@@ -12,6 +12,7 @@ model:
 data:
   class_path: lightning_sparse.recipes.squad.SquadData
   init_args: {train: rajpurkar/squad, validation: rajpurkar/squad, batch_size: 16}
+# No method: on MiniLM, none scored above this plain target (docs/squad.md).
 sparsity: {target_sparsity: 0.3, target_unit: parameters, round_to: 8}
 trainer:
   max_epochs: 3
