@@ -126,7 +126,7 @@ def report(out: Path) -> None:
         return [
             *(name, f"{result['encoder_parameters']:,}"),
             *(f"{result[key]:.1f}" for key in ("zero_groups", "exact_match", "f1")),
-            "{:+.1f} ± {:.1f}".format(*f1_change(result, dense)) if dense and result is not dense else "",
+            "{:+z.1f} ± {:.1f}".format(*f1_change(result, dense)) if dense and result is not dense else "",
             "{}% / {} / {}".format(*PAPER[name]) if name in PAPER else "",
             f"{result['training_minutes']:.1f}",
         ]
