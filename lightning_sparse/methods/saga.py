@@ -77,6 +77,8 @@ class SAGAPolicy(Policy[SAGA]):
             self._add(key)
         if (epochs := self._epochs()).shows_batches:
             return
+        if self._first is not None:
+            self._has_warned = self._first.warn_if_it_differed()
         order = epochs.keys(self.run.model, self.run.engine)
         # In an order that never changes, a step may as well take several batches.
         takes_several = order == self.order and self.position != len(order)
@@ -87,7 +89,7 @@ class SAGAPolicy(Policy[SAGA]):
     def prepare(self) -> None:
         """Start a new table if layers have been unfrozen, or if the run has resumed with other batches."""
         run = self.run
-        if self._first is not None:
+        if self._first is not None and self.position == 0:
             self._first.random_state = RandomState(run.engine.device)
         layout = [list(run.engine.shards), run.engine.ranks, run.length.per_epoch]
         if layout != self.layout and (run.epochs is not None or not self.layout):
@@ -100,8 +102,8 @@ class SAGAPolicy(Policy[SAGA]):
             self._is_from_checkpoint = False
 
     def correct(self, gradients: PerShard, gradient_at: GradientAt, batches: Sequence[object]) -> None:
-        if (first := self._first) is not None:
-            self._first, self._has_warned = None, first.warn_unless_it_gave(gradients)
+        if self._first is not None and self.position == 0:
+            self._first.compare(gradients)
         key = key_of(batches, self.run.engine) if batches else self.order[self.position % len(self.order)]
         self.position += 1
         last, count = self.table.get(key), self.counts.get(key, 1)
@@ -168,9 +170,10 @@ class _FirstBatch:
         self._run, self._batch = run, epochs.first(run.model, run.engine)
         self.random_state = RandomState(run.engine.device)
         """That of the step, for the same dropout."""
+        self._sums: torch.Tensor | None = None
 
-    def warn_unless_it_gave(self, gradients: PerShard) -> bool:
-        """Collective."""
+    def compare(self, gradients: PerShard) -> None:
+        """The result stays on the device until the epoch is over, so that no step waits for it."""
         engine, data = self._run.engine, required(self._run.data, "SAGA")
         with undisturbed(self._run.model, engine.device):
             self.random_state.restore()
@@ -179,13 +182,20 @@ class _FirstBatch:
         for name, found in gradients.items():
             if (own := expected.get(name)) is not None:
                 sums += torch.stack([(found * own).sum(), found.square().sum(), own.square().sum()]).to(sums)
-        product, square, other_square = engine.agree(engine.sum_over_shards(sums).tolist())
+        self._sums, self._batch = sums, None
+
+    def warn_if_it_differed(self) -> bool:
+        """Collective."""
+        if self._sums is None:
+            return False
+        engine = self._run.engine
+        product, square, other_square = engine.agree(engine.sum_over_shards(self._sums).tolist())
         differs = product < _LEAST_COSINE * math.sqrt(square * other_square)
         if differs and engine.rank == 0:
             warnings.warn(
                 "SAGA takes the batches to come one a step, in the order that iterating over begin_epoch's gives, and "
-                "this epoch's first gradient is not that of loss_fn on the first of them. In another order it is as "
-                "noisy as ProxSG, and misses zeros. Shuffle, call set_epoch and draw other random numbers before "
+                "the last epoch's first gradient was not that of loss_fn on the first of them. In another order it is "
+                "as noisy as ProxSG, and misses zeros. Shuffle, call set_epoch and draw other random numbers before "
                 f"begin_epoch, and compute the same loss in the closure. {_INSTEAD}",
                 SparsityWarning,
                 stacklevel=2,

@@ -154,8 +154,8 @@ def test_a_step_reads_no_value_and_stays_on_its_device(case, dtype):
     Adam counts its steps on the CPU, and a target begins by looking for zeros. The second device's tests cover those.
     """
 
-    def build(module):
-        return ls.SparseOptimizer(torch.optim.SGD(module.parameters(), 0.1), module, **OPTIONS[case])
+    def build(module, **length):
+        return ls.SparseOptimizer(torch.optim.SGD(module.parameters(), 0.1), module, **OPTIONS[case], **length)
 
     module, batch = problem.Regression(), problem.dataset()[:]
     on_cpu = build(module)
@@ -163,7 +163,8 @@ def test_a_step_reads_no_value_and_stays_on_its_device(case, dtype):
     on_cpu.step(problem.closure(on_cpu, module, batch))
 
     module, batch = problem.Regression().to("meta", dtype), [rows.to("meta", dtype) for rows in batch]
-    optimizer = build(module)
+    # These steps lie within one epoch. At its end, HSPG's one search for epsilon reads the data and its results.
+    optimizer = build(module, steps_per_epoch=100)
     optimizer.load_state_dict(on_cpu.state_dict())
     optimizer.step(problem.closure(optimizer, module, batch))
     with Devices() as devices:
