@@ -42,7 +42,7 @@ class SAGA(Method):
 
 class SAGAPolicy(Policy[SAGA]):
     phase = Phase.SAGA
-    persistent = ("table", "total", "counts", "filled", "layout", "order", "position")
+    persistent = ("table", "total", "counts", "layout", "order", "position")
 
     def __init__(self, method: SAGA, run: Run) -> None:
         super().__init__(method, run)
@@ -50,8 +50,6 @@ class SAGAPolicy(Policy[SAGA]):
         self.total = PerShard()
         self.counts: dict[str, int] = {}
         """The updates that come more than once in an epoch. Each has one entry, which counts that many times."""
-        self.filled = 0
-        """How many of an epoch's updates the table stands for."""
         self.layout: list[object] = []
         """What the table was made for."""
         self.order: list[str] = []
@@ -98,7 +96,7 @@ class SAGAPolicy(Policy[SAGA]):
             if (counts := epochs.repeated(run.model, run.engine)) is None:
                 raise _batches_differ()
             self.counts = {key: count for key, count in counts.items() if count > 1}
-            self.table, self.total, self.filled, self.layout = {}, PerShard(), 0, layout
+            self.table, self.total, self.layout = {}, PerShard(), layout
             self._is_from_checkpoint = False
 
     def correct(self, gradients: PerShard, gradient_at: GradientAt, batches: Sequence[object]) -> None:
@@ -106,22 +104,24 @@ class SAGAPolicy(Policy[SAGA]):
             self._first.compare(gradients)
         key = key_of(batches, self.run.engine) if batches else self.order[self.position % len(self.order)]
         self.position += 1
-        last, count = self.table.get(key), self.counts.get(key, 1)
-        if last is None and self.filled >= self._updates_per_epoch():
+        last, count, filled = self.table.get(key), self.counts.get(key, 1), self._filled()
+        if last is None and filled >= self._updates_per_epoch():
             if not self._is_from_checkpoint:
                 raise _batches_differ()
             self.layout = []  # The data was cut anew: take a plain step, and then start a table for these batches.
             return
         self.table[key] = PerShard({name: gradient.clone() for name, gradient in gradients.items()})
-        if last is None:
-            self.filled += count
-        else:
+        if last is not None:
             for name, total in self.total.items():
-                accumulate(gradients, name, total / self.filled)
+                accumulate(gradients, name, total / filled)
             for name, gradient in last.items():
                 gradients[name].sub_(gradient)
                 self.total[name].sub_(gradient, alpha=count)
         self._add(key)
+
+    def _filled(self) -> int:
+        """How many of an epoch's updates the table stands for."""
+        return len(self.table) + sum(count - 1 for key, count in self.counts.items() if key in self.table)
 
     def _add(self, key: str) -> None:
         count = self.counts.get(key, 1)
